@@ -1,0 +1,47 @@
+"""Graph-accelerated MCMC: exact draws from multimodal posteriors, given rough samples.
+
+The public names are those in `__all__`, here and in `gamcmc_jax.numpyro`.
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from gamcmc_jax._base.checks import SamplingWarning
+from gamcmc_jax._chains.accelerate import AcceleratedInfo, accelerate
+from gamcmc_jax._chains.run import run_chains
+from gamcmc_jax._graph.build import build_graph
+from gamcmc_jax._graph.graph import Graph
+from gamcmc_jax._jump.noise import gaussian_relaxation, uniform_relaxation
+from gamcmc_jax._jump.relaxation import Relaxation
+from gamcmc_jax._jump.segment import segment_relaxation
+from gamcmc_jax._jump.step import JumpInfo, JumpState, graph_jump_step, init
+
+if TYPE_CHECKING:
+    from gamcmc_jax import numpyro as numpyro
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AcceleratedInfo",
+    "Graph",
+    "JumpInfo",
+    "JumpState",
+    "Relaxation",
+    "SamplingWarning",
+    "accelerate",
+    "build_graph",
+    "gaussian_relaxation",
+    "graph_jump_step",
+    "init",
+    "run_chains",
+    "segment_relaxation",
+    "uniform_relaxation",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # NumPyro is slow to import, so it loads on first use.
+    if name == "numpyro":
+        return importlib.import_module("gamcmc_jax.numpyro")
+    raise AttributeError(f"module 'gamcmc_jax' has no attribute {name!r}")

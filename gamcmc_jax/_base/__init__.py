@@ -1,0 +1,1 @@
+"""What every layer needs: argument checks, flat positions and the traced density."""

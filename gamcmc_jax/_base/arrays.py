@@ -1,0 +1,25 @@
+"""Array operations whose obvious spelling is slow or inexact."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision: accelerators default to fewer bits, which would bias ratios."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def first_index(mask: Array) -> Array:
+    """The first true index, or the last index if none is. On a CPU, `argmax` is much slower."""
+    count = len(mask)
+    indices = jnp.arange(count, dtype=jnp.float32 if count < 2**24 else jnp.int32)
+    return jnp.min(jnp.where(mask, indices, count - 1)).astype(jnp.int32)
+
+
+def is_below(uniform: Array, log_probability: Array) -> Array:
+    """True with the given probability, and never for NaN.
+
+    A float32 uniform is exactly 0 once in eight million draws, which would accept anything.
+    """
+    return jnp.log1p(-uniform) <= log_probability

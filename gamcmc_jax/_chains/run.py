@@ -1,0 +1,114 @@
+"""`run_chains`: many chains of any algorithm in one compiled loop."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from blackjax import SamplingAlgorithm
+from jax import Array
+
+from gamcmc_jax._base.checks import check_count, check_key, is_traced
+from gamcmc_jax._base.layout import Layout, PyTree, check_batch
+from gamcmc_jax._chains.baseline import check_algorithm, check_has_position, initial_state
+from gamcmc_jax._chains.loop import Kernel, Static, advance, advance_in_chunks
+from gamcmc_jax._chains.progress import progress
+
+_BAR_UPDATES = 50
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Foreign(Kernel):
+    """An algorithm that is not ours, whose chains share nothing."""
+
+    functions: Static = dataclasses.field(metadata={"static": True})  # init, step
+
+    def init(self, position: PyTree, rng_key: Array | None = None) -> Any:
+        return initial_state(self.functions.items[0], position, rng_key)
+
+    def step(self, shared_key: Array, rng_key: Array, state: Any) -> tuple[Any, Any]:
+        return self.functions.items[1](rng_key, state)
+
+
+def run_chains(
+    rng_key: Array,
+    algorithm: SamplingAlgorithm,
+    initial_positions: PyTree,
+    num_steps: int,
+    *,
+    thinning: int = 1,
+    progress_bar: bool = False,
+) -> tuple[PyTree, Any]:
+    """Run many chains at once, and return their draws and info, each leaf [chain, step, ...].
+
+    For an algorithm from `accelerate`, one coin per step picks the move for all chains, so only
+    that move is computed. As with `jit`, the algorithm's functions are traced once: make a new
+    baseline if data that they read has changed.
+
+    Args:
+        rng_key: one key for the whole run.
+        algorithm: from `accelerate`, or any BlackJAX algorithm whose state has a `position`.
+        initial_positions: an array or pytree, with a leading chain axis on every leaf.
+        num_steps: steps for each chain, of which `num_steps // thinning` are returned.
+        thinning: keep the position and info of every `thinning`-th step.
+        progress_bar: show a bar on a terminal or in a notebook. The draws are the same.
+
+    Returns:
+        The draws and the info. Momenta and proposals in BlackJAX's info are set to None.
+    """
+    rng_key = check_key(rng_key)
+    check_algorithm("algorithm", algorithm)
+    num_steps, thinning = check_count("num_steps", num_steps), check_count("thinning", thinning)
+    if thinning > num_steps:
+        raise ValueError(
+            f"thinning is {thinning} but num_steps is {num_steps}, so no draw would be kept. "
+            "Lower thinning or raise num_steps."
+        )
+    positions = check_batch("initial_positions", initial_positions, "chain")
+    kernel = _as_kernel(algorithm)
+    kernel.check_layout("initial_positions", Layout.of(positions, batch_axes=1))
+    states, run_key = _start(kernel, rng_key, positions)
+    _check_inside_support(states)
+
+    num_draws = num_steps // thinning
+    if not progress_bar or is_traced(states):
+        return advance(kernel, run_key, states, 0, num_draws, thinning, num_draws)[1]
+    with progress("sampling", num_draws * thinning, True) as update:
+        _, records = advance_in_chunks(
+            kernel,
+            run_key,
+            states,
+            num_draws,
+            thinning=thinning,
+            chunk=-(-num_draws // _BAR_UPDATES),
+            report=lambda count: update(count * thinning),
+        )
+    return jax.device_put(records)
+
+
+def _as_kernel(algorithm: SamplingAlgorithm) -> Kernel:
+    if isinstance(algorithm.step, Kernel) and algorithm.init == algorithm.step.init:
+        return algorithm.step
+    return _Foreign(Static((algorithm.init, algorithm.step)))
+
+
+@jax.jit
+def _start(kernel: Kernel, rng_key: Array, positions: PyTree) -> tuple[Any, Array]:
+    keys = jax.random.split(rng_key, len(jax.tree.leaves(positions)[0]) + 1)
+    states = jax.vmap(kernel.init)(positions, keys[1:])
+    check_has_position("algorithm", states)
+    # Weakly typed leaves would make the second chunk of a run compile again.
+    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), states), keys[0]
+
+
+def _check_inside_support(states: Any) -> None:
+    logdensities = getattr(states, "logdensity", None)
+    if logdensities is None or is_traced(logdensities):
+        return
+    outside = np.flatnonzero(~np.isfinite(logdensities))
+    if len(outside):
+        raise ValueError(
+            f"initial_positions has {len(outside)} of {len(logdensities)} rows where the log "
+            f"density is not finite, first row {outside[0]}. Start every chain inside the support."
+        )

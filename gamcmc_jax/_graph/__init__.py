@@ -1,0 +1,1 @@
+"""Graphs: nodes that positions project to, and walks between them."""

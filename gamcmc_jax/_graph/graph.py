@@ -1,0 +1,66 @@
+"""The graph: nodes to project to, and a walk between them."""
+
+import dataclasses
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gamcmc_jax._base.layout import Layout
+
+
+class Nodes(Protocol):
+    """The projection r(θ). A *location* holds whatever it computes about one position."""
+
+    def project(self, rng_key: Array, location: Any) -> Array: ...
+
+    def log_responsibility(self, location: Any, node: Array) -> Array: ...
+
+    def probes(self) -> np.ndarray:
+        """Some distinct flat positions near the nodes, on the host."""
+
+
+class Walk(Protocol):
+    """The transition matrix P."""
+
+    def draw(self, rng_key: Array, source: Array) -> Array: ...
+
+    def log_ratio(self, source: Array, destination: Array) -> Array: ...
+
+    def log_probabilities(self, source: Array) -> Array: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Graph:
+    """A graph for jumps. It is a pytree, so pass it into `jit` as an argument.
+
+    `edges`, `num_nodes` and `transition_matrix` are public; the other fields may change.
+
+    Attributes:
+        edges: [edges, 2] row numbers of the samples that the graph was built from.
+    """
+
+    edges: Array
+    nodes: Nodes
+    walk: Walk
+    rows: Array  # [m], each node's row in the user's samples
+    num_rows: int = dataclasses.field(metadata={"static": True})
+    layout: Layout = dataclasses.field(metadata={"static": True})
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of samples that became nodes."""
+        return len(self.rows)
+
+    def transition_matrix(self) -> Array:
+        """The walk's dense matrix, over rows of the samples. A row left out stays where it is."""
+        nodes = jnp.arange(self.num_nodes, dtype=jnp.int32)
+        matrix = jnp.exp(jax.vmap(self.walk.log_probabilities)(nodes))
+        identity = jnp.eye(self.num_rows, dtype=matrix.dtype)
+        return identity.at[jnp.ix_(self.rows, self.rows)].set(matrix)
+
+    def __repr__(self) -> str:
+        return f"Graph(nodes={self.num_nodes}, edges={len(self.edges)}, size={self.layout.size})"

@@ -1,0 +1,1 @@
+"""The jump: one accept rule, and one file for each relaxation."""
