@@ -17,6 +17,13 @@ def first_index(mask: Array) -> Array:
     return jnp.min(jnp.where(mask, indices, count - 1)).astype(jnp.int32)
 
 
+def draw_index(rng_key: Array, log_probabilities: Array) -> Array:
+    """A categorical draw from one uniform, where `jax.random.categorical` needs one a class."""
+    totals = jnp.cumsum(jnp.exp(log_probabilities))
+    level = jax.random.uniform(rng_key, dtype=totals.dtype) * totals[-1]
+    return first_index((totals > level) & (log_probabilities > -jnp.inf))
+
+
 def is_below(uniform: Array, log_probability: Array) -> Array:
     """True with the given probability, and never for NaN.
 

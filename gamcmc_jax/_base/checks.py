@@ -40,6 +40,8 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
         raise TypeError(f"{problem} Pass a Python int.") from None
     if count < minimum:
         raise ValueError(problem)
+    if count >= 2**31:
+        raise ValueError(f"{name} is {count}, but counts are 32-bit. Keep it below 2**31.")
     return count
 
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.infer.initialization import init_to_uniform, init_to_value
-from numpyro.infer.util import initialize_model, unconstrain_fn
+from numpyro.infer.initialization import init_to_uniform
+from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from gamcmc_jax._base.checks import warn
 from gamcmc_jax._base.layout import check_batch
@@ -53,12 +53,16 @@ def prepare(
     """
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model, but is of type {type(model).__name__}.")
-    seeded = handlers.seed(model, 0)
+
+    def seeded(*args: Any, **kwargs: Any) -> Any:
+        # A seed handler changes as it runs, so each call gets its own.
+        return handlers.seed(model, 0)(*args, **kwargs)
+
     shapes = _latent_shapes(seeded, model_args, model_kwargs)
     constrained = _pool(draws, shapes)
 
     def unconstrain(sites: Sites) -> Sites:
-        return unconstrain_fn(handlers.seed(model, 0), model_args, model_kwargs, sites)
+        return unconstrain_fn(seeded, model_args, model_kwargs, sites)
 
     samples = jax.device_get(_map_rows(unconstrain, constrained))
     is_inside = np.all(
@@ -66,18 +70,18 @@ def prepare(
     )
     _report_outside(samples, is_inside)
 
-    # Starting from one of the draws spares NumPyro a random search that a narrow support fails.
-    start = {name: leaf[np.argmax(is_inside)] for name, leaf in constrained.items()}
-    potential_fn, postprocess_fn = _model_functions(model, start, model_args, model_kwargs)
     position_shapes = {name: leaf.shape[1:] for name, leaf in samples.items()}
 
     def logdensity_fn(position: Sites) -> Array:
-        return -potential_fn(position)
+        return -potential_energy(seeded, model_args, model_kwargs, position)
+
+    def constrain_one(position: Sites) -> Sites:
+        return constrain_fn(seeded, model_args, model_kwargs, position, return_deterministic=True)
 
     def constrain(positions: Sites) -> Sites:
         batch = _batch_shape("positions", positions, position_shapes)
         rows = _as_rows(positions, position_shapes, batch)
-        sites = _map_rows(postprocess_fn, rows)
+        sites = _map_rows(constrain_one, rows)
         return {name: leaf.reshape(batch + leaf.shape[1:]) for name, leaf in sites.items()}
 
     kept = {name: leaf[is_inside] for name, leaf in samples.items()}
@@ -92,6 +96,11 @@ def _latent_shapes(model: Any, args: tuple, kwargs: dict) -> dict[str, tuple[int
         trace = handlers.trace(handlers.substitute(model, substitute_fn=init_to_uniform))
         values = {}
         for name, site in trace.get_trace(*args, **kwargs).items():
+            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                raise ValueError(
+                    f"model subsamples the plate {name!r}, but an exact sampler needs all of "
+                    "the data. Remove its subsample_size."
+                )
             if site["type"] != "sample" or site["is_observed"]:
                 continue
             if site["fn"].support.is_discrete:
@@ -106,19 +115,6 @@ def _latent_shapes(model: Any, args: tuple, kwargs: dict) -> dict[str, tuple[int
     if not shapes:
         raise ValueError("model has no latent site with these arguments: nothing to sample.")
     return shapes
-
-
-def _model_functions(model: Any, start: Sites, args: tuple, kwargs: dict) -> tuple[Any, Any]:
-    """NumPyro's potential and its way back."""
-    info = initialize_model(
-        jax.random.key(0),
-        model,
-        init_strategy=init_to_value(values=start),
-        model_args=args,
-        model_kwargs=kwargs,
-        validate_grad=False,
-    )
-    return info.potential_fn, info.postprocess_fn
 
 
 def _pool(draws: Any, shapes: dict[str, tuple[int, ...]]) -> Sites:
@@ -168,7 +164,8 @@ def _as_rows(sites: Sites, shapes: dict[str, tuple[int, ...]], batch: tuple[int,
 
 
 def _map_rows(function: Callable[[Sites], Sites], rows: Sites) -> Sites:
-    return jax.jit(lambda rows: jax.lax.map(function, rows, batch_size=_BATCH))(rows)
+    batch_size = min(_BATCH, len(jax.tree.leaves(rows)[0]))
+    return jax.jit(lambda rows: jax.lax.map(function, rows, batch_size=batch_size))(rows)
 
 
 def _report_outside(samples: Sites, is_inside: np.ndarray) -> None:

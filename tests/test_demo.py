@@ -1,0 +1,30 @@
+import re
+import subprocess
+import sys
+
+import pytest
+
+
+def run_demo(folder, *arguments):
+    command = [sys.executable, "-m", "gamcmc_jax.demo", *arguments]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+
+
+def test_the_installed_demo_runs_outside_the_checkout(tmp_path):
+    done = run_demo(tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+
+    def row(name):
+        return [float(x) for x in re.findall(r"\d\.\d+", re.search(f"{name}.*", done.stdout)[0])]
+
+    assert row("HMC with jumps") == pytest.approx([0.5], abs=0.02)
+    assert row("HMC alone")[0] in (0, 1)
+    assert (tmp_path / "gamcmc_demo.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("output", ["missing/picture.png", "picture.docx"])
+def test_a_bad_output_path_is_refused_before_any_work(output, tmp_path):
+    done = run_demo(tmp_path, "--output", output)
+    assert (done.returncode, done.stdout) == (2, "")
+    assert "--output" in done.stderr

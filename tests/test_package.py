@@ -1,0 +1,52 @@
+import ast
+import pathlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+import gamcmc_jax as gam
+
+ROOT = pathlib.Path(__file__).parent.parent
+LAYERS = ["_base", "_graph", "_jump", "_chains", "_warmup", "_sampling", "numpyro"]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text()
+]
+
+
+def test_importing_is_light_and_changes_no_setting():
+    program = (
+        "import sys, jax; before = dict(jax.config.values); import gamcmc_jax as gam\n"
+        "assert not {'numpyro', 'arviz', 'matplotlib', 'sklearn'} & set(sys.modules)\n"
+        "assert all(jax.config.values[name] == value for name, value in before.items())\n"
+        "assert gam.numpyro.prepare"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
+
+
+def test_imports_point_down():
+    imports = [
+        (path, layer, node.module.split(".")[1])
+        for layer in LAYERS
+        for path in (ROOT / "gamcmc_jax" / layer).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("gamcmc_jax.")
+    ]
+    assert imports
+    assert not [row for row in imports if LAYERS.index(row[2]) > LAYERS.index(row[1])]
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text()
+    names = [*gam.__all__, *(f"numpyro.{name}" for name in gam.numpyro.__all__)]
+    assert not [name for name in names if f"`{name}" not in manual]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_in_the_docs_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "__main__"})
