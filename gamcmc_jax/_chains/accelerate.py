@@ -46,12 +46,16 @@ class AcceleratedInfo(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Mixture(Kernel):
+class Mixture(Kernel):
     graph: Graph
     relaxation: Relaxation
     jump_probability: float
     functions: Static = dataclasses.field(metadata={"static": True})  # init, step, log density
     is_cached: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def logdensity_fn(self) -> LogDensityFn:
+        return self.functions.items[2]
 
     def init(self, position: PyTree, rng_key: Array | None = None) -> Any:
         position = jax.tree.map(jnp.asarray, as_floats("position", position))
@@ -135,5 +139,5 @@ def accelerate(
     check_baseline(baseline, graph)
     functions = Static((baseline.init, baseline.step, logdensity_fn))
     is_cached = caches_logdensity(baseline, logdensity_fn, graph)
-    kernel = _Mixture(graph, relaxation, jump_probability, functions, is_cached)
+    kernel = Mixture(graph, relaxation, jump_probability, functions, is_cached)
     return SamplingAlgorithm(kernel.init, kernel)

@@ -58,18 +58,14 @@ def run_chains(
         The draws and the info. Momenta and proposals in BlackJAX's info are set to None.
     """
     rng_key = check_key(rng_key)
-    check_algorithm("algorithm", algorithm)
+    kernel = as_kernel(algorithm)
     num_steps, thinning = check_count("num_steps", num_steps), check_count("thinning", thinning)
     if thinning > num_steps:
         raise ValueError(
             f"thinning is {thinning} but num_steps is {num_steps}, so no draw would be kept. "
             "Lower thinning or raise num_steps."
         )
-    positions = check_batch("initial_positions", initial_positions, "chain")
-    kernel = _as_kernel(algorithm)
-    kernel.check_layout("initial_positions", Layout.of(positions, batch_axes=1))
-    states, run_key = _start(kernel, rng_key, positions)
-    _check_inside_support(states)
+    states, run_key = start_chains(kernel, rng_key, initial_positions)
 
     num_draws = num_steps // thinning
     if not progress_bar or is_traced(states):
@@ -87,10 +83,20 @@ def run_chains(
     return jax.device_put(records)
 
 
-def _as_kernel(algorithm: SamplingAlgorithm) -> Kernel:
+def as_kernel(algorithm: SamplingAlgorithm) -> Kernel:
+    check_algorithm("algorithm", algorithm)
     if isinstance(algorithm.step, Kernel) and algorithm.init == algorithm.step.init:
         return algorithm.step
     return _Foreign(Static((algorithm.init, algorithm.step)))
+
+
+def start_chains(kernel: Kernel, rng_key: Array, initial_positions: PyTree) -> tuple[Any, Array]:
+    """The checked first states, and the key for their steps."""
+    positions = check_batch("initial_positions", initial_positions, "chain")
+    kernel.check_layout("initial_positions", Layout.of(positions, batch_axes=1))
+    states, run_key = _start(kernel, rng_key, positions)
+    _check_inside_support(states)
+    return states, run_key
 
 
 @jax.jit

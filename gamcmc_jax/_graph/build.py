@@ -2,27 +2,26 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from gamcmc_jax._base.checks import check_count, check_positive
-from gamcmc_jax._base.density import Density, LogDensityFn, trace_density
-from gamcmc_jax._base.layout import PyTree, flatten_batch
-from gamcmc_jax._base.samples import clean_samples
+from gamcmc_jax._base.density import LogDensityFn
+from gamcmc_jax._base.layout import PyTree
 from gamcmc_jax._graph.balls import ball_walk, breadth_first
 from gamcmc_jax._graph.graph import Graph
-from gamcmc_jax._graph.metric import metric_factor
-from gamcmc_jax._graph.points import Points
-from gamcmc_jax._graph.scale import mode_width
+from gamcmc_jax._graph.sites import Sites, find_sites
 from gamcmc_jax._graph.tree import spanning_tree
+
+DEFAULT_KAPPA = 1.0
+DEFAULT_RADIUS = 3
 
 
 def build_graph(
     approx_samples: PyTree,
     logdensity_fn: LogDensityFn,
     *,
-    kappa: float = 1.0,
-    radius: int = 3,
+    kappa: float = DEFAULT_KAPPA,
+    radius: int = DEFAULT_RADIUS,
     metric: Any = "euclidean",
 ) -> Graph:
     """Join approximate samples by a spanning tree of long edges between similar densities.
@@ -41,44 +40,18 @@ def build_graph(
     """
     kappa = check_positive("kappa", kappa)
     radius = check_count("radius", radius)
-    matrix, layout = flatten_batch("approx_samples", approx_samples)
-    density = trace_density(logdensity_fn, layout)
-    samples = clean_samples("approx_samples", matrix, density)
-    nodes = _whitened_nodes(samples.points, density, metric)
-
-    order, parents = breadth_first(spanning_tree(nodes["points"], samples.logdensities, kappa))
-    rows = samples.rows[order].astype(np.int32)
-    return Graph(
-        edges=jax.device_put(np.stack([rows[parents[1:]], rows[1:]], axis=1)),
-        nodes=_on_device(nodes, order, layout.dtype),
-        walk=ball_walk(parents, radius),
-        rows=jax.device_put(rows),
-        num_rows=len(matrix),
-        layout=layout,
-    )
+    sites = find_sites(approx_samples, logdensity_fn, metric)
+    return tree_graph(sites, *ordered_tree(sites, kappa), kappa, radius)
 
 
-def _whitened_nodes(positions: np.ndarray, density: Density, metric: Any) -> dict[str, Any]:
-    factor = metric_factor(metric, positions)
-    inverse = None if factor is None else np.linalg.inv(factor)
-    # The centre is rounded first, so that host and device subtract the same number.
-    centre = positions.mean(axis=0).astype(density.dtype)
-    return {
-        "points": positions - centre if inverse is None else (positions - centre) @ inverse.T,
-        "centre": centre,
-        "factor": factor,
-        "inverse_factor": inverse,
-        "scale": mode_width(density, positions, factor),
-    }
+def ordered_tree(sites: Sites, kappa: float) -> tuple[np.ndarray, np.ndarray]:
+    """The spanning tree: its nodes in breadth-first order, and their parents in that order."""
+    return breadth_first(spanning_tree(sites.points, sites.logdensities, kappa))
 
 
-def _on_device(nodes: dict[str, Any], order: np.ndarray, dtype: np.dtype) -> Points:
-    points = nodes["points"].astype(dtype)[order]
-    norms = np.einsum("ij,ij->i", points, points, dtype=float)
-    fields = nodes | {
-        "points": points,
-        "columns": points.T,
-        "squared_norms": norms,
-        "rounding": np.finfo(dtype).eps * norms.max(),
-    }
-    return Points(**jax.device_put(jax.tree.map(lambda x: np.asarray(x, dtype), fields)))
+def tree_graph(
+    sites: Sites, order: np.ndarray, parents: np.ndarray, kappa: float, radius: int
+) -> Graph:
+    edges = np.stack([parents[1:], np.arange(1, len(parents))], axis=1)
+    walk = ball_walk(parents, radius)
+    return sites.reordered(order).graph(edges, walk, kappa=kappa, radius=radius)

@@ -37,10 +37,13 @@ class Walk(Protocol):
 class Graph:
     """A graph for jumps. It is a pytree, so pass it into `jit` as an argument.
 
-    `edges`, `num_nodes` and `transition_matrix` are public; the other fields may change.
+    These attributes, `num_nodes` and `transition_matrix` are public; the other fields may change.
 
     Attributes:
         edges: [edges, 2] row numbers of the samples that the graph was built from.
+        kappa, radius: the settings of a spanning tree, and None for any other graph.
+        norm: from `optimize_transitions`, the norm that its matrix reaches; otherwise None.
+        norm_lower_bound: likewise, a norm that no matrix on these edges can go below.
     """
 
     edges: Array
@@ -49,6 +52,11 @@ class Graph:
     rows: Array  # [m], each node's row in the user's samples
     num_rows: int = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
+    logdensities: Array | None = None  # [m], of nodes that are points, less the greatest
+    kappa: float | None = None
+    radius: int | None = None
+    norm: float | None = None
+    norm_lower_bound: float | None = None
 
     @property
     def num_nodes(self) -> int:

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import numpy as np
 from jax import Array
 
 from gamcmc_jax._base.arrays import draw_index
@@ -22,3 +23,18 @@ class MatrixWalk:
 
     def log_probabilities(self, source: Array) -> Array:
         return self.log_matrix[source]
+
+
+def matrix_walk(matrix: np.ndarray, dtype: np.dtype) -> MatrixWalk:
+    """The walk with rows proportional to those of a matrix on the host."""
+    with np.errstate(divide="ignore"):
+        log_matrix = np.log(matrix / matrix.sum(axis=1, keepdims=True))
+    return MatrixWalk(jax.device_put(log_matrix.astype(dtype)))
+
+
+def check_dense_size(name: str, count: int, limit: int, function: str) -> None:
+    if count > limit:
+        raise ValueError(
+            f"{name} has {count:,} nodes, but {function} works on all pairs of them and takes at "
+            f"most {limit:,}. Use fewer samples, or gam.tune_graph, which has no limit."
+        )

@@ -28,7 +28,7 @@ class Points:
 
     points: Array  # [m, p]
     columns: Array  # [p, m], the same: products and loops over coordinates both want this order
-    squared_norms: Array  # [m]
+    squared_norms: Array  # [m], and infinite for a spare slot, which is then far from everything
     rounding: Array  # the error of a squared distance found by a matrix product
     centre: Array  # [p]
     factor: Array | None  # [p, p], of the metric
@@ -48,7 +48,7 @@ class Points:
             0,
             len(point),
             lambda axis, total: combine(total, point[axis] - self.columns[axis]),
-            jnp.zeros_like(self.squared_norms),
+            jnp.where(jnp.isinf(self.squared_norms), self.squared_norms, 0),
             unroll=_FEW_COORDINATES,
         )
 
@@ -79,10 +79,13 @@ class Points:
         return jnp.where(_nearest(location) == node, 0.0, -jnp.inf)
 
     def probes(self) -> np.ndarray:
-        host = jax.device_get(self)
-        points = host.points[np.linspace(0, len(host.points) - 1, 64).astype(int)]
-        points = points + 0.1 * host.scale * np.random.default_rng(0).normal(size=points.shape)
-        return host.centre + (points if host.factor is None else points @ host.factor.T)
+        points = np.asarray(self.points)[np.linspace(0, len(self.points) - 1, 64).astype(int)]
+        noise = np.random.default_rng(0).normal(size=points.shape)
+        return self.unwhiten_on_host(points + 0.1 * float(self.scale) * noise)
+
+    def unwhiten_on_host(self, points: np.ndarray) -> np.ndarray:
+        centre, factor = jax.device_get((self.centre, self.factor))
+        return centre + (points if factor is None else points @ factor.T)
 
 
 def _nearest(location: PointLocation) -> Array:

@@ -1,0 +1,106 @@
+"""Samples made ready to be nodes, on the host. Every kind of graph starts from these."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from gamcmc_jax._base.density import Density, LogDensityFn, trace_density
+from gamcmc_jax._base.layout import Layout, PyTree, flatten_batch
+from gamcmc_jax._base.samples import Samples, clean_samples
+from gamcmc_jax._graph.graph import Graph, Walk
+from gamcmc_jax._graph.metric import metric_factor
+from gamcmc_jax._graph.points import Points
+from gamcmc_jax._graph.scale import mode_width
+
+
+@dataclasses.dataclass(frozen=True)
+class Sites:
+    points: np.ndarray  # [m, p], whitened
+    logdensities: np.ndarray  # [m]
+    rows: np.ndarray  # [m]
+    frame: dict[str, Any]  # the fields of `Points` that do not list the nodes
+    num_rows: int
+    layout: Layout
+
+    def squared_distances(self, sources: Any = slice(None)) -> np.ndarray:
+        """From the given nodes to all."""
+        norms = np.einsum("ij,ij->i", self.points, self.points)
+        return np.maximum(
+            norms[sources, None] + norms - 2 * self.points[sources] @ self.points.T, 0
+        )
+
+    def reordered(self, order: np.ndarray) -> "Sites":
+        return dataclasses.replace(
+            self,
+            points=self.points[order],
+            logdensities=self.logdensities[order],
+            rows=self.rows[order],
+        )
+
+    def graph(self, edges: np.ndarray, walk: Walk, **settings: Any) -> Graph:
+        """The graph with these [edges, 2] pairs of node numbers."""
+        rows, dtype = self.rows.astype(np.int32), self.layout.dtype
+        return Graph(
+            edges=jax.device_put(rows[edges]),
+            nodes=self._nodes(),
+            walk=walk,
+            rows=jax.device_put(rows),
+            num_rows=self.num_rows,
+            layout=self.layout,
+            logdensities=jax.device_put(
+                (self.logdensities - self.logdensities.max()).astype(dtype)
+            ),
+            **settings,
+        )
+
+    def _nodes(self) -> Points:
+        dtype = self.layout.dtype
+        points = self.points.astype(dtype)
+        norms = np.einsum("ij,ij->i", points, points, dtype=float)
+        fields = self.frame | {
+            "points": points,
+            "columns": points.T,
+            "squared_norms": norms,
+            "rounding": np.finfo(dtype).eps * norms.max(),
+        }
+        return Points(**jax.device_put(jax.tree.map(lambda x: np.asarray(x, dtype), fields)))
+
+
+def find_sites(approx_samples: PyTree, logdensity_fn: LogDensityFn, metric: Any) -> Sites:
+    matrix, layout = flatten_batch("approx_samples", approx_samples)
+    density = trace_density(logdensity_fn, layout)
+    samples = clean_samples("approx_samples", matrix, density)
+    return whitened_sites(samples, density, metric_factor(metric, samples.points), len(matrix))
+
+
+def whitened_sites(
+    samples: Samples, density: Density, factor: np.ndarray | None, num_rows: int
+) -> Sites:
+    positions = samples.points
+    inverse = None if factor is None else np.linalg.inv(factor)
+    # The centre is rounded first, so that host and device subtract the same number.
+    centre = positions.mean(axis=0).astype(density.dtype)
+    points = positions - centre if inverse is None else (positions - centre) @ inverse.T
+    frame = {
+        "centre": centre,
+        "factor": factor,
+        "inverse_factor": inverse,
+        "scale": mode_width(density, positions, factor),
+    }
+    return Sites(points, samples.logdensities, samples.rows, frame, num_rows, density.layout)
+
+
+def points_of(graph: Any) -> Points:
+    """The nodes of a graph that was built from sites, for functions that need their values."""
+    if not isinstance(graph, Graph):
+        raise TypeError(
+            f"graph must come from gam.build_graph, but is of type {type(graph).__name__}."
+        )
+    if not isinstance(graph.nodes, Points) or graph.logdensities is None:
+        raise TypeError(
+            f"graph has nodes of type {type(graph.nodes).__name__}, but this needs nodes that are "
+            "single points. Build the graph with gam.build_graph."
+        )
+    return graph.nodes
