@@ -12,10 +12,16 @@ from gamcmc_jax._chains.accelerate import AcceleratedInfo, accelerate
 from gamcmc_jax._chains.run import run_chains
 from gamcmc_jax._graph.build import build_graph
 from gamcmc_jax._graph.graph import Graph
+from gamcmc_jax._graph.regions import build_region_graph
 from gamcmc_jax._jump.noise import gaussian_relaxation, uniform_relaxation
 from gamcmc_jax._jump.relaxation import Relaxation
 from gamcmc_jax._jump.segment import segment_relaxation
 from gamcmc_jax._jump.step import JumpInfo, JumpState, graph_jump_step, init
+from gamcmc_jax._jump.transport import bridged_relaxation, transport_relaxation
+from gamcmc_jax._sampling.result import Result
+from gamcmc_jax._sampling.sample import sample
+from gamcmc_jax._sampling.table import Table
+from gamcmc_jax._warmup.climb import find_modes
 
 if TYPE_CHECKING:
     from gamcmc_jax import numpyro as numpyro
@@ -28,14 +34,21 @@ __all__ = [
     "JumpInfo",
     "JumpState",
     "Relaxation",
+    "Result",
     "SamplingWarning",
+    "Table",
     "accelerate",
+    "bridged_relaxation",
     "build_graph",
+    "build_region_graph",
+    "find_modes",
     "gaussian_relaxation",
     "graph_jump_step",
     "init",
     "run_chains",
+    "sample",
     "segment_relaxation",
+    "transport_relaxation",
     "uniform_relaxation",
 ]
 

@@ -69,6 +69,14 @@ class Density:
     code: _Code = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
 
+    def __call__(self, flat: Array) -> Array:
+        """log Π or −inf, with a finite gradient. It needs `trace_density_and_gradient`.
+
+        Leapfrog steps are exact under any fixed force, so a zero in place of a NaN gradient costs
+        nothing, where rejecting those points would cut them out of the target.
+        """
+        return _guarded(self, flat)
+
     def outputs(self, flat: Array) -> list[Array]:
         """The log density, then its gradient if that was traced too."""
         return jax.core.eval_jaxpr(self.code.jaxpr, self.data, flat)
@@ -89,9 +97,34 @@ class Density:
         values = self.evaluate(points)[0]
         return np.where(np.isfinite(values), values, -np.inf)
 
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, guarded as in `__call__`."""
+        values, gradients = self.evaluate(points)
+        is_inside = np.isfinite(values)
+        is_usable = np.isfinite(gradients) & is_inside[..., None]
+        return np.where(is_inside, values, -np.inf), np.where(is_usable, gradients, 0.0)
+
+    def rounding(self, values: np.ndarray) -> np.ndarray:
+        """About the rounding error in log densities of this size."""
+        return np.finfo(self.dtype).eps * np.abs(values)
+
     @property
     def dtype(self) -> np.dtype:
         return self.layout.dtype
+
+
+@jax.custom_jvp
+def _guarded(density: Density, flat: Array) -> Array:
+    value = density.outputs(flat)[0]
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+
+@_guarded.defjvp
+def _guarded_jvp(primals: tuple[Density, Array], tangents: tuple[Any, Array]) -> tuple[Any, Any]:
+    value, gradient = primals[0].outputs(primals[1])
+    is_inside = jnp.isfinite(value)
+    gradient = jnp.where(jnp.isfinite(gradient) & is_inside, gradient, 0)
+    return jnp.where(is_inside, value, -jnp.inf), jnp.sum(gradient * tangents[1])
 
 
 @jax.jit
@@ -104,6 +137,22 @@ def trace_density(logdensity_fn: LogDensityFn, layout: Layout) -> Density:
         return scalar_logdensity(logdensity_fn, layout.unflatten(flat))
 
     return _trace(flat_fn, layout)
+
+
+def trace_density_and_gradient(logdensity_fn: LogDensityFn, layout: Layout) -> Density:
+    def flat_fn(flat: Array) -> Array:
+        return scalar_logdensity(logdensity_fn, layout.unflatten(flat)).astype(layout.dtype)
+
+    try:
+        return _trace(jax.value_and_grad(flat_fn), layout)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        failure = error
+    _trace(flat_fn, layout)  # a fault in the density itself surfaces here, as it is
+    raise TypeError(
+        f"logdensity_fn can't be differentiated by jax.grad: {str(failure).splitlines()[0]}\n"
+        "Give it a gradient with jax.custom_vjp, or sample without gradients: pass "
+        "blackjax.normal_random_walk as the baseline of gam.accelerate, with gam.build_graph."
+    ) from failure
 
 
 def _trace(flat_fn: Callable[[Array], Any], layout: Layout) -> Density:

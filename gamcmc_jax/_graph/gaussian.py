@@ -1,0 +1,76 @@
+"""One region's Gaussian, on the host."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gaussian:
+    """N(mean, L Lᵀ), with L = diag(scales) (I + U diag(stretches − 1) Uᵀ) and U orthonormal.
+
+    U may have no columns, a few, or all p. This root does not depend on the parameters' units or
+    order, and it turns no direction, so transport maps like parts of similar regions together.
+    """
+
+    mean: np.ndarray  # [p]
+    scales: np.ndarray  # [p]
+    basis: np.ndarray  # [p, rank]
+    stretches: np.ndarray  # [rank]
+
+    @classmethod
+    def diagonal(cls, mean: np.ndarray, scales: np.ndarray) -> "Gaussian":
+        return cls(mean, scales, np.zeros((len(mean), 0)), np.zeros(0))
+
+    @classmethod
+    def from_root(cls, mean: np.ndarray, root: np.ndarray) -> "Gaussian":
+        """From any square root of the covariance."""
+        scales = np.linalg.norm(root, axis=1)
+        unit = root / scales[:, None]
+        variances, basis = np.linalg.eigh(unit @ unit.T)
+        return cls(mean, scales, basis, np.sqrt(np.maximum(variances, 1e-15)))
+
+    @property
+    def rank(self) -> int:
+        return len(self.stretches)
+
+    @property
+    def log_determinant(self) -> float:
+        """Of L."""
+        return float(np.log(self.scales).sum() + np.log(self.stretches).sum())
+
+    @functools.cached_property
+    def factor(self) -> np.ndarray:
+        return self.scales[:, None] * self._stretch(np.eye(len(self.mean)), 1)
+
+    @functools.cached_property
+    def inverse_factor(self) -> np.ndarray:
+        return self._stretch(np.eye(len(self.mean)), -1) / self.scales
+
+    def _stretch(self, rows: np.ndarray, power: int) -> np.ndarray:
+        return rows + (rows @ self.basis * (self.stretches**power - 1)) @ self.basis.T
+
+    def whiten(self, points: np.ndarray) -> np.ndarray:
+        if self.rank == len(self.mean):
+            return (points - self.mean) @ self.inverse_factor.T
+        return self._stretch((points - self.mean) / self.scales, -1)
+
+    def colour(self, whitened: np.ndarray) -> np.ndarray:
+        return self.mean + self.scales * self._stretch(whitened, 1)
+
+    def whiten_gradients(self, gradients: np.ndarray) -> np.ndarray:
+        return self._stretch(gradients * self.scales, 1)
+
+    def stiffnesses(self) -> np.ndarray:
+        """One over each coordinate's standard deviation when the others are held fixed."""
+        return np.sqrt(np.abs(1 + self.basis**2 @ (self.stretches**-2.0 - 1))) / self.scales
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """From the mean, in standard deviations."""
+        whitened = self.whiten(points)
+        return np.sqrt(np.einsum("...i,...i->...", whitened, whitened))
+
+    def logdensities(self, points: np.ndarray) -> np.ndarray:
+        constant = self.log_determinant + len(self.mean) * np.log(2 * np.pi) / 2
+        return -(self.distances(points) ** 2) / 2 - constant

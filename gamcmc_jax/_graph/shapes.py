@@ -1,0 +1,89 @@
+"""The factors L_k of all regions, on the device: dense, or diagonal plus low rank."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gamcmc_jax._base.arrays import matmul
+from gamcmc_jax._graph.gaussian import Gaussian
+
+LOW_RANK = 32  # the rank that low-rank shapes are padded to
+MAX_DENSE_SIZE = 400  # up to this dimension, shapes are always dense
+
+# Up to this many regions, one product with each is quicker than a matrix gathered for each chain.
+_FEW_REGIONS = 8
+
+LinearMap = Callable[[Array], Array]
+
+
+def _each(matrices: Array, vectors: Array) -> Array:
+    return jax.vmap(matmul)(matrices, vectors)
+
+
+def _one(matrices: Array, region: Array) -> LinearMap:
+    """Multiplication by one of a stack of matrices. Call this outside any loop that uses it."""
+    count, rows, columns = matrices.shape
+    if count > _FEW_REGIONS:
+        matrix = matrices[region]
+        return lambda vector: matmul(matrix, vector)
+    stacked, is_chosen = matrices.reshape(-1, columns), jnp.arange(count)[:, None] == region
+
+    def multiply(vector: Array) -> Array:
+        products = jnp.where(is_chosen, matmul(stacked, vector).reshape(count, rows), 0)
+        return jnp.sum(products, axis=0)
+
+    return multiply
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class DenseShapes:
+    factors: Array  # [regions, p, p]
+    inverse_factors: Array
+
+    def whiten(self, offsets: Array) -> Array:
+        """L_k⁻¹ offsets[k], for every k."""
+        return _each(self.inverse_factors, offsets)
+
+    def factor(self, region: Array) -> LinearMap:
+        return _one(self.factors, region)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LowRankShapes:
+    """The fields of `Gaussian`, stacked."""
+
+    scales: Array  # [regions, p]
+    bases: Array  # [regions, p, rank]
+    stretches: Array  # [regions, rank]
+
+    def whiten(self, offsets: Array) -> Array:
+        scaled = offsets / self.scales
+        along = _each(self.bases.mT, scaled)
+        return scaled + _each(self.bases, (1 / self.stretches - 1) * along)
+
+    def factor(self, region: Array) -> LinearMap:
+        down, up = _one(self.bases.mT, region), _one(self.bases, region)
+        scales, stretches = self.scales[region], self.stretches[region]
+        return lambda vector: scales * (vector + up((stretches - 1) * down(vector)))
+
+
+def stack_shapes(gaussians: Sequence[Gaussian]) -> DenseShapes | LowRankShapes:
+    """With NumPy leaves, for the caller to cast and move."""
+    if len(gaussians[0].mean) <= MAX_DENSE_SIZE or max(g.rank for g in gaussians) > LOW_RANK:
+        dense = [(g.factor, g.inverse_factor) for g in gaussians]
+        return DenseShapes(*map(np.stack, zip(*dense, strict=True)))  # type: ignore[arg-type]
+    parts = [
+        (
+            g.scales,
+            np.pad(g.basis, ((0, 0), (0, LOW_RANK - g.rank))),
+            np.pad(g.stretches, (0, LOW_RANK - g.rank), constant_values=1),
+        )
+        for g in gaussians
+    ]
+    return LowRankShapes(*map(np.stack, zip(*parts, strict=True)))  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""`sample`, its result and its diagnostics."""

@@ -1,0 +1,159 @@
+"""Reasons to doubt a run. Each check gives a message that names its remedy, or None."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gamcmc_jax._base.density import Density
+from gamcmc_jax._chains.cycle import CycleInfo
+from gamcmc_jax._sampling.diagnostics import Mixing
+from gamcmc_jax._sampling.table import Table
+from gamcmc_jax._warmup.seeds import is_level
+from gamcmc_jax._warmup.warm_up import Tuning
+
+_MIN_ESS = 400
+# R-hat² is about 1 + 1/(ESS of one half chain). With many short chains, 1.01 would flag good runs.
+_MAX_RHAT = 1.05
+_MATTERS = 0.01  # of the mass
+_MAX_DIVERGENT = 0.002
+_MAX_ROUNDING = 0.05  # in standard deviations, or in log density
+
+
+class Run(NamedTuple):
+    density: Density
+    samples: np.ndarray  # [m, p], the approximate ones
+    tuning: Tuning
+    draws: np.ndarray  # [chain, draw, p]
+    info: CycleInfo
+    mixing: Mixing  # of the coordinates, and last the log density
+    modes: Table
+
+
+def doubts(run: Run) -> list[str]:
+    checks = (_crossing, _mixing, _divergences, _far_mass, _unsettled, _crowding, _precision)
+    return [message for check in checks if (message := check(run))]
+
+
+def _crossing(run: Run) -> str | None:
+    weights, entries, bounds = run.modes["weight"], run.modes["entries"], run.tuning.mode_bounds
+    is_split = (weights > _MATTERS) & (weights < 1 - _MATTERS)
+    is_slow = is_split & ~((run.modes["ess"] >= _MIN_ESS) & (run.modes["r_hat"] <= _MAX_RHAT))
+    is_shunned = (bounds > 2 * weights + _MATTERS) & (entries < 100)
+    # Among very many modes, none need hold much mass alone.
+    chance = 1 - weights @ weights
+    is_frozen = chance > 2 * _MATTERS and entries.sum() < 0.01 * chance * run.info.region.size
+    doubtful = np.flatnonzero(is_slow | is_shunned | (is_frozen & (weights > 0)))
+    if not len(doubtful):
+        return None
+    worst = doubtful[np.argmin(entries[doubtful])]
+    return (
+        f"Chains rarely crossed between modes, so the mode weights can't be trusted. They entered "
+        f"mode {worst} {entries[worst]} times, though it may hold up to "
+        f"{max(bounds[worst], weights[worst]):.1%} of the mass. Raise num_warmup and num_draws, "
+        "or reparameterise so that the modes are closer to Gaussian."
+    )
+
+
+def _mixing(run: Run) -> str | None:
+    names = [*run.density.layout.coordinate_names(), "the log density"]
+    # A log density may be flat, but a coordinate that never varies is stuck.
+    stuck = np.append(np.zeros(len(names) - 1), np.inf)
+    sizes = np.where(np.isnan(run.mixing.ess), stuck, run.mixing.ess)
+    rhats = np.nan_to_num(run.mixing.rhat, nan=1.0, posinf=np.inf)
+    faults = []
+    if rhats.max() > _MAX_RHAT:
+        faults.append(f"R-hat is {rhats.max():.2f} for {names[rhats.argmax()]}")
+    if sizes.min() < _MIN_ESS:
+        faults.append(f"the effective sample size is {sizes.min():.0f} for {names[sizes.argmin()]}")
+    if not faults:
+        return None
+    return (
+        f"The chains have not mixed well: {' and '.join(faults)}. R-hat should be at most "
+        f"{_MAX_RHAT}, and the effective sample size at least {_MIN_ESS}. Raise num_draws and "
+        "num_warmup, or reparameterise the model."
+    )
+
+
+def _divergences(run: Run) -> str | None:
+    share = np.mean(run.info.is_divergent)
+    if share <= _MAX_DIVERGENT:
+        return None
+    return (
+        f"{share:.1%} of local trajectories diverged, so the chains may be missing a narrow part "
+        "of the posterior. Reparameterise: non-centre hierarchical terms, and transform bounded "
+        "parameters to the real line."
+    )
+
+
+def _far_mass(run: Run) -> str | None:
+    """Mass that no sample points to was found by luck, so there may be more."""
+    regions, size = run.tuning.regions, run.draws.shape[2]
+    far = 3 * (np.sqrt(size) + 3)
+    is_near = np.array([region.gaussian.distances(run.samples).min() < far for region in regions])
+    share = run.modes["weight"][np.bincount(run.tuning.modes, is_near) == 0].sum()
+    strays = _stray_share(run, far / 2)
+    if share < _MATTERS and strays < _MATTERS / 5:
+        return None
+    return (
+        f"{min(1, share + strays):.1%} of the draws lie far from every approximate sample, so the "
+        "samples may have missed other modes too. Run gam.find_modes from many widely spread "
+        "starts, add its points and some of these draws to approx_samples, and sample again."
+    )
+
+
+def _stray_share(run: Run, far: float) -> float:
+    """The share of draws that a valley parts from their region: a long tail has no valley."""
+    points = run.draws.reshape(-1, run.draws.shape[2])
+    rows = np.linspace(0, len(points) - 1, min(len(points), 4096)).astype(int)
+    owners, heights = np.ravel(run.info.region)[rows], np.ravel(run.info.logdensity)[rows]
+    strays = 0
+    for k in np.unique(owners):
+        survey, own = run.tuning.surveys[k], points[rows[owners == k]].astype(float)
+        is_far = survey.region.gaussian.distances(own) > far
+        summit = np.argmax(survey.draws.heights)
+        floors = np.minimum(heights[owners == k][is_far], survey.draws.heights[summit])
+        strays += np.sum(
+            ~is_level(run.density, own[is_far], survey.draws.points[summit], floors - 3)
+        )
+    return strays / len(rows)
+
+
+def _unsettled(run: Run) -> str | None:
+    if not run.tuning.is_rising:
+        return None
+    return (
+        "The warm-up ended while some chains were still moving toward more mass, so a mode may be "
+        "missing or misjudged. Raise num_warmup, and check that the posterior is proper."
+    )
+
+
+def _crowding(run: Run) -> str | None:
+    if not run.tuning.num_ignored:
+        return None
+    return (
+        f"There are more modes than fit in memory, and the {run.tuning.num_ignored} that looked "
+        "lightest were left out. If they are copies of one another, as relabellings are, remove "
+        "the symmetry with a constraint; otherwise use tempering."
+    )
+
+
+def _precision(run: Run) -> str | None:
+    """Rounding is a bias that no other diagnostic shows."""
+    rounding = run.density.rounding
+    regions = [r.gaussian for r in run.tuning.regions if r.log_weight > np.log(_MATTERS / 10)]
+    # How far rounding each coordinate moves a point, in the region's own units.
+    steps = [np.max(rounding(g.mean) * g.stiffnesses()) for g in regions]
+    if rounding(np.median(run.info.logdensity)) > _MAX_ROUNDING:
+        cause = f"log densities near {np.median(run.info.logdensity):.3g}"
+        remedy = "remove the constant from each term of the log density"
+    elif max(steps, default=0) > 2 * _MAX_ROUNDING:
+        cause = "a parameter that is this far from zero for its width"
+        remedy = "centre that parameter"
+    else:
+        return None
+    if run.density.dtype == np.float32:
+        remedy = (
+            'use float64, by calling jax.config.update("jax_enable_x64", True) at the start and '
+            f"passing float64 samples; or {remedy}"
+        )
+    return f"{run.density.dtype} is too coarse for {cause}, so the draws may be biased. To fix it, {remedy}."

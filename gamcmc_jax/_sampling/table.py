@@ -1,0 +1,46 @@
+"""A small table that prints well, with no need of pandas."""
+
+import html
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+
+class Table(Mapping[str, np.ndarray]):
+    """A read-only mapping from column names to arrays. `pandas.DataFrame(dict(table))` converts."""
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        self._columns = {name: np.asarray(column) for name, column in columns.items()}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._columns:
+            raise KeyError(f"There is no column {name!r}. The columns are {list(self._columns)}.")
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def _cells(self) -> list[list[str]]:
+        return [[name, *(_cell(name, x) for x in column)] for name, column in self._columns.items()]
+
+    def __repr__(self) -> str:
+        columns = []
+        for index, cells in enumerate(self._cells()):
+            width = max(map(len, cells))
+            columns.append([cell.rjust(width) if index else cell.ljust(width) for cell in cells])
+        return "\n".join("  ".join(row) for row in zip(*columns, strict=True))
+
+    def _repr_html_(self) -> str:
+        # The class keeps notebooks from reading a dollar sign in a name as maths.
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
+
+
+def _cell(column: str, value: Any) -> str:
+    if not isinstance(value, np.floating):
+        text = str(value)
+        return text if text.isprintable() else repr(text)
+    return format(value, {"ess": ".0f", "r_hat": ".3f", "mcse": ".2g"}.get(column, ".4g"))

@@ -1,0 +1,1 @@
+"""The warm-up: from approximate samples to modes, regions and a frozen kernel."""

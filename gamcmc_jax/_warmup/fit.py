@@ -1,0 +1,157 @@
+"""Fitting one region's Gaussian to its draws and their gradients.
+
+With S and C the covariances of the draws and of the gradients, Σ solves Σ C Σ = S, and
+μ = mean(θ) + Σ mean(gradient). This minimises the Fisher divergence, and is exact for a Gaussian
+from any p + 1 draws, even before the chains have spread.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from gamcmc_jax._graph.gaussian import Gaussian
+from gamcmc_jax._graph.shapes import LOW_RANK
+
+_RIDGE = 1e-6  # in whitened units: a direction with no information keeps its old width
+_DRAWS_PER_EFFECTIVE = 3
+_LOW_RANK_ROUNDS = 12
+GOOD_MISFIT = 0.3
+
+
+class Draws(NamedTuple):
+    """One region's draws, chain after chain."""
+
+    points: np.ndarray  # [n, p]
+    heights: np.ndarray  # [n], log Π
+    has_walls: bool  # whether trajectories left the support
+
+
+def misfit(gaussian: Gaussian, draws: Draws) -> float:
+    """The sd of log Π − log q over the draws. A jump's log ratio varies by about this much."""
+    return float(np.std(draws.heights - gaussian.logdensities(draws.points)))
+
+
+def fit_scores(old: Gaussian, draws: Draws, gradients: np.ndarray, is_dense: bool) -> Gaussian:
+    fitted = (_fit_dense if is_dense else _fit_low_rank)(old, draws.points, gradients)
+    if draws.has_walls or misfit(fitted, draws) > GOOD_MISFIT:
+        return _cover(fitted, draws.points, is_dense)
+    return fitted
+
+
+def fit_moments(old: Gaussian, points: np.ndarray, weights: np.ndarray) -> Gaussian:
+    """From weighted draws alone, for a piece of a mode, whose gradients describe the whole."""
+    whitened, total = old.whiten(points), weights.sum()
+    mean = weights @ whitened / total
+    spread = _moment(whitened - mean, weights)
+    # A little wide, and with correlations shrunk: few draws understate some directions.
+    doubt = min(1.0, (len(mean) + 1) / total)
+    spread += np.diag(doubt * np.diag(spread) + _RIDGE)
+    return Gaussian.from_root(old.colour(mean), old.factor @ np.linalg.cholesky(spread))
+
+
+def _moment(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    rows = rows * np.sqrt(weights / weights.sum())[:, None]
+    return rows.T @ rows
+
+
+def _balance(spread: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+    """A root of the Σ that solves Σ C Σ = S."""
+    ridge = _RIDGE * np.eye(len(spread))
+    values, vectors = np.linalg.eigh(stiffness + ridge)
+    roots = np.sqrt(np.maximum(values, max(_RIDGE, 1e-12 * values[-1])))
+    half = vectors * roots
+    inner, turn = np.linalg.eigh(half.T @ (spread + ridge) @ half)
+    return (vectors / roots) @ turn * np.maximum(inner, max(_RIDGE**2, 1e-15 * inner[-1])) ** 0.25
+
+
+def _fit_dense(old: Gaussian, points: np.ndarray, gradients: np.ndarray) -> Gaussian:
+    whitened, scores = old.whiten(points), old.whiten_gradients(gradients)
+    ones = np.ones(len(points))
+    spread = _moment(whitened - whitened.mean(axis=0), ones)
+    root = _balance(spread, _moment(scores - scores.mean(axis=0), ones))
+    mean = whitened.mean(axis=0) + root @ (root.T @ scores.mean(axis=0))
+    fitted = Gaussian.from_root(old.colour(mean), old.factor @ root)
+    return _reweighted(fitted, points, gradients)
+
+
+def _reweighted(fitted: Gaussian, points: np.ndarray, gradients: np.ndarray) -> Gaussian:
+    """Refit the shape, but not the size, with draws and gradients brought to equal length.
+
+    In a heavy-tailed mode, a few far draws rule S, and others rule C. Under these weights the two
+    errors cancel again, for any elliptical mode.
+    """
+    size = points.shape[1]
+    for _ in range(2):
+        whitened, scores = fitted.whiten(points), fitted.whiten_gradients(gradients)
+        ratios = np.sqrt((np.sum(scores**2, axis=1) + 1) / (np.sum(whitened**2, axis=1) + 1))
+        if np.std(np.log(ratios)) < 0.1 or len(points) < 4 * size:
+            break
+        root = _balance(
+            _moment(whitened * ratios[:, None], 1 / ratios), _moment(scores, 1 / ratios)
+        )
+        mean = (ratios @ whitened + scores.sum(axis=0)) / ratios.sum()
+        root *= np.exp(-np.linalg.slogdet(root)[1] / size)
+        fitted = Gaussian.from_root(fitted.colour(mean), fitted.factor @ root)
+    return fitted
+
+
+def _fit_low_rank(old: Gaussian, points: np.ndarray, gradients: np.ndarray) -> Gaussian:
+    """Alternate between the best few directions for the scales, and the best scales for those."""
+    centre, pull = points.mean(axis=0), gradients.mean(axis=0)
+    offsets = ((points - centre) / old.scales).astype(np.float32)
+    scores = ((gradients - pull) * old.scales).astype(np.float32)
+    count, size = points.shape
+    scales = old.scales.copy()
+    basis = np.random.default_rng(0).normal(size=(size, LOW_RANK)).astype(np.float32)
+    basis[:, : old.rank] = old.basis
+
+    for _ in range(_LOW_RANK_ROUNDS):
+        # Where the scales alone are right, a score is minus its offset; the rest is low rank.
+        rest = offsets + scores
+        basis = np.linalg.qr(rest.T @ (rest @ basis))[0]
+        along, pulls = offsets @ basis, scores @ basis
+        ones = np.ones(count)
+        turn, stretches, _ = np.linalg.svd(_balance(_moment(along, ones), _moment(pulls, ones)))
+        fitted = Gaussian(centre, scales, _orthonormal(basis @ turn), stretches)
+
+        turn, variances = turn.astype(np.float32), (stretches**2).astype(np.float32)
+        softened = offsets + (along @ turn * (1 / variances - 1)) @ (basis @ turn).T
+        stiffened = scores + (pulls @ turn * (variances - 1)) @ (basis @ turn).T
+        outward = np.maximum(np.mean(offsets * softened, axis=0), 0) + _RIDGE
+        inward = np.maximum(np.mean(scores * stiffened, axis=0), 0) + _RIDGE
+        change = np.clip((outward / inward) ** 0.25, 0.25, 4)
+        offsets, scores, scales = offsets / change, scores * change, scales * change
+    return dataclasses.replace(fitted, mean=fitted.colour(fitted.whiten_gradients(pull)))
+
+
+def _orthonormal(basis: np.ndarray) -> np.ndarray:
+    """To float64 rounding, on which the exactness of L⁻¹ rests."""
+    return np.linalg.qr(basis.astype(float))[0]
+
+
+def _cover(fitted: Gaussian, points: np.ndarray, is_dense: bool) -> Gaussian:
+    """Follow the draws wherever they contradict the fit beyond chance.
+
+    Gradients say nothing of a hard boundary, and understate the length of a curved ridge.
+    """
+    count, size = points.shape
+    noise = _DRAWS_PER_EFFECTIVE / count
+    whitened = fitted.whiten(points)
+    offset = whitened.mean(axis=0)
+    whitened -= offset
+    mean = points.mean(axis=0) if offset @ offset > 0.1 + 2 * size * noise else fitted.mean
+
+    # Pull in the furthest draws: one excursion into a heavy tail should not stretch a direction.
+    radii = np.linalg.norm(whitened, axis=1) + 1e-100
+    whitened *= np.minimum(1, np.quantile(radii, 0.97) / radii)[:, None]
+    if is_dense:
+        variances, axes = np.linalg.eigh(_moment(whitened, np.ones(count)))
+        chance = np.sqrt(size * noise)
+    else:
+        variances, chance = np.mean(whitened**2, axis=0), 4 * np.sqrt(noise)
+    is_off = (variances > 2 * (1 + chance) ** 2) | (variances < 0.6 * max(0, 1 - chance) ** 2)
+    changes = np.where(is_off, np.sqrt(np.maximum(variances, _RIDGE)), 1)
+    if is_dense:
+        return Gaussian.from_root(mean, fitted.factor @ axes * changes)
+    return dataclasses.replace(fitted, mean=mean, scales=fitted.scales * changes)

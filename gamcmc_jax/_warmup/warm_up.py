@@ -1,0 +1,81 @@
+"""The warm-up from end to end. What it returns is frozen, so it affects speed and not exactness."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gamcmc_jax._base.samples import Samples
+from gamcmc_jax._warmup.modes import group_modes
+from gamcmc_jax._warmup.pilot import GOOD_ESS, Pilot, weighted_regions
+from gamcmc_jax._warmup.runner import Moves, Region, Runner
+from gamcmc_jax._warmup.seeds import seed_regions
+from gamcmc_jax._warmup.settle import settle
+from gamcmc_jax._warmup.split import split_regions
+from gamcmc_jax._warmup.window import Survey, chains_per_region, log_shares, run_window
+
+_MAX_REGIONS = 1024
+_MAX_SHAPE_NUMBERS = 5e7
+_MAX_SPLIT_SIZE = 40  # beyond this dimension, pieces need more draws than they are worth
+_MAX_SPLIT_ROUNDS = 7
+_GOOD_EFFICIENCY = GOOD_ESS / 12
+_MAX_DRAW_COST = 100
+
+
+class Tuning(NamedTuple):
+    surveys: list[Survey]
+    regions: list[Region]
+    modes: np.ndarray  # [regions]
+    moves: Moves
+    thinning: int  # steps for each draw
+    mode_bounds: np.ndarray  # [modes], the most weight that each might have
+    is_rising: bool
+    num_ignored: int  # modes left out for lack of room
+
+
+def warm_up(runner: Runner, samples: Samples, budget: int) -> Tuning:
+    size = runner.density.layout.size
+    seeds = seed_regions(runner.density, samples)
+    room = int(np.clip(_MAX_SHAPE_NUMBERS // (size * min(size, 400)), 8, _MAX_REGIONS))
+    surveys, is_rising = settle(runner, seeds[:room], budget)
+
+    pilot = Pilot(runner, surveys, group_modes(runner.density, surveys))
+    if size <= _MAX_SPLIT_SIZE:
+        pilot = _split_while_it_pays(runner, pilot, room)
+    pilot.try_costly_moves()
+
+    best, surveys = pilot.best, list(pilot.surveys)
+    # Where crossing is hard, take several steps for each draw, up to a fixed cost.
+    wanted = np.round(GOOD_ESS * 1.5 / best.mode_ess)
+    thinning = int(max(1, min(wanted, _MAX_DRAW_COST // best.moves.cost)))
+    bounds = np.minimum(np.bincount(pilot.modes, np.exp(log_shares(surveys, "upper"))), 1)
+    return Tuning(
+        surveys=surveys,
+        regions=weighted_regions(surveys),
+        modes=pilot.modes,
+        moves=best.moves,
+        thinning=thinning,
+        mode_bounds=bounds,
+        is_rising=is_rising,
+        num_ignored=max(0, len(seeds) - room),
+    )
+
+
+def _split_while_it_pays(runner: Runner, pilot: Pilot, room: int) -> Pilot:
+    size = runner.density.layout.size
+    limit = min(room, max(2 * len(pilot.surveys), 64 if size > 12 else 128))
+    best, surveys, setbacks = pilot, pilot.surveys, 0
+    for _ in range(_MAX_SPLIT_ROUNDS):
+        if best.best.efficiency >= _GOOD_EFFICIENCY or setbacks == 3:
+            break
+        regions = split_regions(runner, surveys, limit)
+        num_draws = 300 + 40 * size
+        num_steps = 20 + max(20, num_draws // chains_per_region(runner, len(regions)))
+        has_grown = len(regions) > len(surveys)
+        surveys = run_window(runner, regions, num_steps)
+        pilot = Pilot(runner, surveys, group_modes(runner.density, surveys))
+        # The first cuts of a ring or a long curve may not pay until later ones follow.
+        if pilot.best.efficiency > best.best.efficiency:
+            best, setbacks = pilot, 0
+        else:
+            setbacks = setbacks + 1 if has_grown else 3
+    return best
