@@ -6,7 +6,7 @@ import numpy as np
 
 from gamcmc_jax._base.density import Density
 from gamcmc_jax._chains.cycle import CycleInfo
-from gamcmc_jax._sampling.diagnostics import Mixing
+from gamcmc_jax._chains.diagnostics import Mixing
 from gamcmc_jax._sampling.table import Table
 from gamcmc_jax._warmup.seeds import is_level
 from gamcmc_jax._warmup.warm_up import Tuning
@@ -15,7 +15,10 @@ _MIN_ESS = 400
 # R-hat² is about 1 + 1/(ESS of one half chain). With many short chains, 1.01 would flag good runs.
 _MAX_RHAT = 1.05
 _MATTERS = 0.01  # of the mass
-_MAX_DIVERGENT = 0.002
+_MAX_WEIGHT_ERROR = 0.02
+_MIN_ENTRIES = 20
+# Steps vary in size, so a few divergences at the largest leave no ground unreached.
+_MAX_DIVERGENT = 0.01
 _MAX_ROUNDING = 0.05  # in standard deviations, or in log density
 
 
@@ -37,7 +40,8 @@ def doubts(run: Run) -> list[str]:
 def _crossing(run: Run) -> str | None:
     weights, entries, bounds = run.modes["weight"], run.modes["entries"], run.tuning.mode_bounds
     is_split = (weights > _MATTERS) & (weights < 1 - _MATTERS)
-    is_slow = is_split & ~((run.modes["ess"] >= _MIN_ESS) & (run.modes["r_hat"] <= _MAX_RHAT))
+    is_sure = (run.modes["ess"] >= _MIN_ESS / 4) & (run.modes["mcse"] <= _MAX_WEIGHT_ERROR)
+    is_slow = is_split & ~(is_sure & (entries >= _MIN_ENTRIES))
     is_shunned = (bounds > 2 * weights + _MATTERS) & (entries < 100)
     # Among very many modes, none need hold much mass alone.
     chance = 1 - weights @ weights

@@ -7,9 +7,9 @@ from blackjax import SamplingAlgorithm
 
 from gamcmc_jax._base.layout import PyTree
 from gamcmc_jax._chains.cycle import Cycle
+from gamcmc_jax._chains.diagnostics import Mixing
 from gamcmc_jax._graph.graph import Graph
 from gamcmc_jax._jump.relaxation import Relaxation
-from gamcmc_jax._sampling.diagnostics import Mixing
 from gamcmc_jax._sampling.summary import coordinate_table
 from gamcmc_jax._sampling.table import Table
 

@@ -2,14 +2,15 @@
 
 import numpy as np
 from jax import Array
+from threadpoolctl import threadpool_limits
 
 from gamcmc_jax._base.checks import check_count, check_key, warn
 from gamcmc_jax._base.density import LogDensityFn, trace_density_and_gradient
 from gamcmc_jax._base.layout import PyTree, flatten_batch
 from gamcmc_jax._base.samples import Samples, clean_samples
 from gamcmc_jax._chains.cycle import CycleInfo
+from gamcmc_jax._chains.diagnostics import Mixing, mixing
 from gamcmc_jax._chains.progress import progress
-from gamcmc_jax._sampling.diagnostics import Mixing, mixing
 from gamcmc_jax._sampling.doubts import Run, doubts
 from gamcmc_jax._sampling.result import Result
 from gamcmc_jax._sampling.summary import mode_table
@@ -59,7 +60,8 @@ def sample(
 
     # The warm-up shares the run's compiled program, unless that has too few or too many chains.
     batch = num_chains if 16 <= num_chains <= 256 else default_chains
-    with progress("warm-up", None, progress_bar) as report:
+    # Its linear algebra is small, and BLAS threads that spin while JAX works can triple its time.
+    with progress("warm-up", None, progress_bar) as report, threadpool_limits(1, "blas"):
         runner = Runner(rng_key, density, batch, report)
         tuning = warm_up(runner, samples, num_warmup)
     with progress("sampling", _BURN_IN + num_draws, progress_bar) as report:

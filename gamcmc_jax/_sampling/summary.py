@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gamcmc_jax._sampling.diagnostics import Mixing, by_quantity, ess, rhat, split_chains
+from gamcmc_jax._chains.diagnostics import Mixing, by_quantity, ess, rhat, split_chains
 from gamcmc_jax._sampling.table import Table
 
 

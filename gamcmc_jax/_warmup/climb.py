@@ -46,7 +46,8 @@ def find_modes(
 
     Returns:
         Where each climb ended, in the same structure and order. Many rows will share a mode, and
-        some may have stalled; `sample` sorts that out. Repeated starts count once, and starts
+        some may have stalled; `sample` sorts that out. A climb that ends in a spike too narrow
+        to represent, such as the neck of a funnel, gives back its start. Repeated starts count once, and starts
         outside the support are left out with a warning.
     """
     max_steps = check_count("max_steps", max_steps)
@@ -61,8 +62,8 @@ def find_modes(
     return jax.device_put(layout.unflatten(ends.points))
 
 
-def climb(density: Density, points: np.ndarray, max_steps: int) -> Climb:
-    points, heights, is_done = points.copy(), np.empty(len(points)), np.zeros(len(points), bool)
+def climb(density: Density, starts: np.ndarray, max_steps: int) -> Climb:
+    points, heights, is_done = starts.copy(), np.empty(len(starts)), np.zeros(len(starts), bool)
     for taken in range(0, max_steps, _STEPS_PER_SCALING):
         # Widths far from the mass say little about widths near it, so measure them again.
         rows = np.flatnonzero(~is_done)
@@ -73,7 +74,17 @@ def climb(density: Density, points: np.ndarray, max_steps: int) -> Climb:
             points[group], heights[group], is_done[group] = ends
         if is_done.all():
             break
+    # A centred hierarchical model has no maximum, and its climbs end where rounding stops them.
+    is_lost = _is_pinpoint(density, points, heights)
+    points[is_lost], heights[is_lost] = starts[is_lost], density.values(starts[is_lost])
     return Climb(points, heights, is_done)
+
+
+def _is_pinpoint(density: Density, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Whether the density falls away within a few rounding errors of each point."""
+    nudges = np.random.default_rng(0).uniform(-16, 16, points.shape) * density.rounding(points)
+    sides = density.values(np.stack([points + nudges, points - nudges])).max(axis=0)
+    return heights - sides > 0.5 + 16 * density.rounding(heights)
 
 
 def _climb_group(density: Density, starts: np.ndarray, widths: np.ndarray, num_steps: int) -> Climb:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gamcmc_jax._chains.cycle import CycleState
+from gamcmc_jax._chains.diagnostics import ess, mixing, split_chains
 from gamcmc_jax._warmup.runner import Moves, Region, Runner, retune
 from gamcmc_jax._warmup.window import Survey, leapfrog_steps, log_shares
 
-_PILOT_DRAWS = 1280  # over all chains
+_PILOT_COST = 40_000  # evaluations in one trial, over all chains
 _MAX_LEAPFROG_STEPS = 128
 _BRIDGE_STEPS = (4, 8, 16, 32, 64, 128)
 GOOD_ESS = 0.35  # for each step
@@ -54,7 +55,7 @@ class Pilot:
         self.starts = starting_states(runner, surveys, runner.batch)
 
         self.trials = [self._try(local._replace(num_jumps=1, correlation=0.0))]
-        if self.best.ess < 0.8 and len(regions) > 1:
+        if self.best.ess < 0.6 and len(regions) > 1:
             self.trials.append(self._try(local._replace(num_jumps=1)))
         if self.best.ess < GOOD_ESS:
             # Independent jumps are cheap beside a long trajectory, so try leaning on them.
@@ -84,48 +85,38 @@ class Pilot:
                 break
 
     def _try(self, moves: Moves) -> Trial:
-        num_steps = max(10, _PILOT_DRAWS // self.runner.batch)
+        num_steps = int(np.clip(_PILOT_COST / moves.cost / self.runner.batch, 20, 80))
         _, points, info = self.runner.run(retune(self.cycle, moves), self.starts, num_steps)
-        values = np.dstack([points, info.logdensity]).astype(float)
         mode_ess = _mode_ess(self.modes[info.region], np.bincount(self.modes, self.weights))
-        ess = min(mode_ess, _coordinate_ess(values))
-        return Trial(moves, ess, mode_ess, float(np.mean(info.is_divergent)))
+        # Of very many coordinates, the slowest hundred say as much as all.
+        values = np.dstack([_slowest(points, 100), info.logdensity])
+        least = np.nanmin(np.append(mixing(values).ess / info.region.size, mode_ess))
+        is_stuck = np.all(points == points[:, :1])
+        return Trial(
+            moves, 1e-6 if is_stuck else least, mode_ess, float(np.mean(info.is_divergent))
+        )
 
 
-def _ess(lag_one: np.ndarray, lag_two: np.ndarray) -> float:
-    """The least, as if autoregressive. Lag two exposes chains that only hop to and fro."""
-    correlation = min(max(np.max(lag_one), np.sqrt(max(np.max(lag_two), 0))), 1 - 1e-6)
-    return float((1 - correlation) / (1 + correlation))
-
-
-def _coordinate_ess(values: np.ndarray) -> float:
-    values = np.clip(values, -1e30, 1e30)
-    variances = values.var(axis=(0, 1))
-    is_varying = variances > 0
-    if not is_varying.any():
-        return 1e-6
-    values, variances = values[..., is_varying], variances[is_varying]
-    # The greatest of many noisy correlations is high by chance alone.
-    chance = np.sqrt(2 * np.log(1 + values.shape[2]) / values[..., 0].size)
-    lags = [np.mean((values[:, k:] - values[:, :-k]) ** 2, axis=(0, 1)) / 2 for k in (1, 2)]
-    return _ess(*(1 - (1 + chance) * lag / variances for lag in lags))
+def _slowest(points: np.ndarray, count: int) -> np.ndarray:
+    points = points.astype(float)
+    speeds = np.mean(np.diff(points, axis=1) ** 2, axis=(0, 1)) / (points.var(axis=(0, 1)) + 1e-300)
+    return points[..., np.argsort(speeds)[:count]]
 
 
 def _mode_ess(labels: np.ndarray, weights: np.ndarray) -> float:
-    """From how often chains switch mode, against how often independent draws would.
+    """The least over modes with enough mass to judge, and over the rest as one.
 
-    Each mode with enough mass to judge is judged alone, and the rest together.
+    So short a run overstates the ESS of chains that hardly ever cross. Their rate of switching,
+    against that of independent draws, bounds it.
     """
-    is_judged = weights * labels.size > 50
-    chances = weights * (1 - weights)
+    is_judged = weights * labels.size > 100
+    groups = np.where(is_judged, np.arange(len(weights)), len(weights))
+    is_switch = labels[:, 1:] != labels[:, :-1]
+    ends = groups[np.concatenate([labels[:, 1:][is_switch], labels[:, :-1][is_switch]])]
+    switches = np.bincount(ends, minlength=len(weights) + 1) / 2
+    ideal = np.bincount(groups, weights * (1 - weights), len(weights) + 1) * is_switch.size
+    rates = np.clip(switches[ideal > 20] / ideal[ideal > 20], 1e-6, 1)
 
-    def correlations(lag: int) -> np.ndarray:
-        is_switch = labels[:, lag:] != labels[:, :-lag]
-        ends = np.concatenate([labels[:, lag:][is_switch], labels[:, :-lag][is_switch]])
-        switches = np.bincount(ends, minlength=len(weights)) / (2 * is_switch.size)
-        found = np.append(switches[is_judged], switches[~is_judged].sum())
-        wanted = np.append(chances[is_judged], chances[~is_judged].sum())
-        is_telling = wanted * is_switch.size > 10
-        return np.append(1 - found[is_telling] / wanted[is_telling], 0.0)
-
-    return _ess(correlations(1), correlations(2))
+    indicators = labels == np.flatnonzero(is_judged)[:, None, None]
+    sizes = ess(split_chains(indicators.astype(np.float32))) if is_judged.any() else np.ones(0)
+    return float(np.nanmin([1.0, *(rates / (2 - rates)), *(sizes / labels.size)]))

@@ -12,6 +12,7 @@ _CLIMB_STEPS = 100
 _MAX_DIP = 0.5
 # Uneven, so that they can't all land on a lattice of modes; the middle first, as most paths fail.
 _PROBES = (0.471, 0.236, 0.737, 0.113, 0.881, 0.611, 0.347, 0.041, 0.957)
+_MEMBER_RANKS = (0.02, 0.5)
 _ALWAYS_KEPT = 32
 
 
@@ -49,8 +50,9 @@ def seed_regions(density: Density, samples: Samples) -> list[Gaussian]:
     ends = climb(density, samples.points, _CLIMB_STEPS)
     groups = _groups(density, ends.points, ends.heights, ends.heights)
     peaks = [group[0] for group in groups]
-    # A climb forgets the samples' spread, so each group's middling sample gets a hearing too.
-    members = [group[np.argsort(samples.logdensities[group])[len(group) // 2]] for group in groups]
+    # A climb forgets the samples' spread, so a low and a middling sample of each group get a say.
+    ranked = [group[np.argsort(samples.logdensities[group])] for group in groups]
+    members = [rows[int(share * len(rows))] for share in _MEMBER_RANKS for rows in ranked]
 
     points = np.concatenate([ends.points[peaks], samples.points[members]])
     heights = np.concatenate([ends.heights[peaks], samples.logdensities[members]])
@@ -58,10 +60,11 @@ def seed_regions(density: Density, samples: Samples) -> list[Gaussian]:
     volumes = np.log(widths).sum(axis=1)
     scores = heights + volumes  # a rough log mass
 
-    peak, member = np.arange(len(groups)), len(groups) + np.arange(len(groups))
+    table = np.arange(len(points)).reshape(-1, len(groups))
+    peak, member = table[0], table[1:]
     is_broader = volumes[member] - volumes[peak] > 2 + size / 4
     # A funnel's neck is high but holds nothing; a slab under a spike is low but may hold half.
-    is_neck = is_broader & (scores[member] > scores[peak] + 8)
+    is_neck = np.any(is_broader & (scores[member] > scores[peak] + 8), axis=0)
     member = member[is_broader & (scores[member] > scores[peak] - size - 10)]
     broad = _groups(density, points[member], heights[member], scores[member])
     kept = np.concatenate([peak[~is_neck], member[[group[0] for group in broad]]])

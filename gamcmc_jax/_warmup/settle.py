@@ -30,7 +30,7 @@ def settle(runner: Runner, seeds: Sequence[Gaussian], budget: int) -> Settled:
     # Weights stay equal in this stage, so that a poor early fit can't cost a region its ground.
     regions = [Region(seed, 0.0, 0.5 * size**-0.25, seed.mean[None]) for seed in seeds]
     is_dense = size <= MAX_DENSE_SIZE
-    old_masses = np.full(len(regions), -np.inf)
+    old_masses = np.full((3, len(regions)), -np.inf)  # from the last few windows
     index = taken = 0
     while True:
         num_steps = _WINDOWS[min(index, len(_WINDOWS) - 1)]
@@ -44,7 +44,7 @@ def settle(runner: Runner, seeds: Sequence[Gaussian], budget: int) -> Settled:
                 for s, fit in zip(surveys, fits, strict=True)
             ]
         )
-        rises = np.maximum(masses - old_masses - 1 - size / 20, 0)
+        rises = np.maximum(masses - old_masses.max(axis=0) - 1 - size / 20, 0)
         # A region that is still climbing toward its mass may have a long way to go.
         hopes = np.minimum(log_shares(surveys, "upper") + 30 * rises, 0)
         rows = _without_twins(surveys, fits, substantial(hopes))
@@ -57,7 +57,7 @@ def settle(runner: Runner, seeds: Sequence[Gaussian], budget: int) -> Settled:
             is_dense = _needs_dense([surveys[k] for k in matters], [fits[k] for k in matters])
             is_done &= not is_dense
         regions = [dataclasses.replace(surveys[k].region, gaussian=fits[k]) for k in rows]
-        old_masses = masses[rows]
+        old_masses = np.vstack([old_masses[1:], masses])[:, rows]
         if index >= _MIN_WINDOWS and is_done:
             updated = zip(surveys, regions, strict=True)
             return Settled([survey._replace(region=new) for survey, new in updated], False)
@@ -81,7 +81,7 @@ def _is_steady(survey: Survey, fit: Gaussian) -> bool:
     """Whether the new fit differs too little from the last to change what jumps accept."""
     points = survey.draws.points
     change = np.std(fit.logdensities(points) - survey.region.gaussian.logdensities(points))
-    return bool(change < max(0.25, 0.2 * misfit(fit, survey.draws)))
+    return bool(change < max(0.25, 0.35 * misfit(fit, survey.draws)))
 
 
 def _needs_dense(surveys: Sequence[Survey], fits: Sequence[Gaussian]) -> bool:

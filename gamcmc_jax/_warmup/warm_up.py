@@ -17,7 +17,7 @@ _MAX_REGIONS = 1024
 _MAX_SHAPE_NUMBERS = 5e7
 _MAX_SPLIT_SIZE = 40  # beyond this dimension, pieces need more draws than they are worth
 _MAX_SPLIT_ROUNDS = 7
-_GOOD_EFFICIENCY = GOOD_ESS / 12
+_GOOD_EFFICIENCY = GOOD_ESS / 6
 _MAX_DRAW_COST = 100
 
 

@@ -89,6 +89,7 @@ def mixing(draws: np.ndarray) -> Mixing:
     for block in by_quantity(draws):
         series = np.ascontiguousarray(split_chains(block))
         scores = _normal_scores(series)
+        series /= 4  # draws from an improper posterior may be close to overflow
         folded = _normal_scores(np.abs(series - np.median(series, axis=(1, 2), keepdims=True)))
         parts.append((ess(scores), np.fmax(rhat(scores), rhat(folded))))
     return Mixing(*map(np.concatenate, zip(*parts, strict=True)))
