@@ -9,10 +9,17 @@ from typing import TYPE_CHECKING
 
 from gamcmc_jax._base.checks import SamplingWarning
 from gamcmc_jax._chains.accelerate import AcceleratedInfo, accelerate
+from gamcmc_jax._chains.grow import GrowingRun, run_growing_chains
 from gamcmc_jax._chains.run import run_chains
 from gamcmc_jax._graph.build import build_graph
+from gamcmc_jax._graph.distance import expected_squared_jump_distance
 from gamcmc_jax._graph.graph import Graph
+from gamcmc_jax._graph.optimize import optimize_transitions
 from gamcmc_jax._graph.regions import build_region_graph
+from gamcmc_jax._graph.regular import build_regular_graph
+from gamcmc_jax._graph.threshold import build_threshold_graph
+from gamcmc_jax._graph.tune import tune_graph
+from gamcmc_jax._jump.discrete import discrete_relaxation
 from gamcmc_jax._jump.noise import gaussian_relaxation, uniform_relaxation
 from gamcmc_jax._jump.relaxation import Relaxation
 from gamcmc_jax._jump.segment import segment_relaxation
@@ -31,6 +38,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AcceleratedInfo",
     "Graph",
+    "GrowingRun",
     "JumpInfo",
     "JumpState",
     "Relaxation",
@@ -41,14 +49,21 @@ __all__ = [
     "bridged_relaxation",
     "build_graph",
     "build_region_graph",
+    "build_regular_graph",
+    "build_threshold_graph",
+    "discrete_relaxation",
+    "expected_squared_jump_distance",
     "find_modes",
     "gaussian_relaxation",
     "graph_jump_step",
     "init",
+    "optimize_transitions",
     "run_chains",
+    "run_growing_chains",
     "sample",
     "segment_relaxation",
     "transport_relaxation",
+    "tune_graph",
     "uniform_relaxation",
 ]
 

@@ -69,6 +69,12 @@ def check_fraction(name: str, value: Any) -> Any:
     return number
 
 
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return bool(value)
+
+
 def check_key(rng_key: Any) -> jax.Array:
     """One typed key, from either a typed key or a raw `PRNGKey`."""
     dtype, shape = getattr(rng_key, "dtype", None), getattr(rng_key, "shape", None)

@@ -23,10 +23,10 @@ class Layout:
     dtypes: tuple[np.dtype, ...]
 
     @classmethod
-    def of(cls, tree: PyTree, batch_axes: int = 0) -> "Layout":
+    def of(cls, tree: PyTree, batch_axes: int = 0, discrete: bool = False) -> "Layout":
         leaves, treedef = jax.tree.flatten(tree)
         shapes = tuple(np.shape(leaf)[batch_axes:] for leaf in leaves)
-        return cls(treedef, shapes, tuple(_float_dtype(jnp.result_type(leaf)) for leaf in leaves))
+        return cls(treedef, shapes, tuple(_dtype(jnp.result_type(x), discrete) for x in leaves))
 
     @property
     def size(self) -> int:
@@ -35,7 +35,20 @@ class Layout:
     @property
     def dtype(self) -> np.dtype:
         """The dtype of the flat vector."""
-        return np.result_type(*self.dtypes)
+        floats = [dtype for dtype in self.dtypes if dtype.kind == "f"]
+        return np.result_type(*floats) if floats else _float_dtype(int)
+
+    @property
+    def is_discrete(self) -> np.ndarray:
+        """For each flat coordinate, whether its leaf holds booleans or integers."""
+        kinds = [dtype.kind != "f" for dtype in self.dtypes]
+        return np.repeat(kinds, [math.prod(shape) for shape in self.shapes])
+
+    def with_discrete_of(self, other: "Layout") -> "Layout":
+        """This layout, with the dtypes of a matching one's discrete leaves."""
+        pairs = zip(self.dtypes, other.dtypes, strict=True)
+        dtypes = tuple(own if theirs.kind == "f" else theirs for own, theirs in pairs)
+        return dataclasses.replace(self, dtypes=dtypes)
 
     def flatten(self, position: PyTree) -> Array:
         leaves = jax.tree.leaves(position)
@@ -88,6 +101,11 @@ def _float_dtype(dtype: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64 if dtype == np.float64 else np.float32)
 
 
+def _dtype(dtype: Any, discrete: bool) -> np.dtype:
+    is_kept = discrete and not jnp.issubdtype(dtype, jnp.floating)
+    return jax.dtypes.canonicalize_dtype(dtype) if is_kept else _float_dtype(dtype)
+
+
 def _leaf_name(name: str, path: Any) -> str:
     return name + jax.tree_util.keystr(path).replace("['", '["').replace("']", '"]')
 
@@ -99,7 +117,7 @@ def _is_list_of_numbers(node: Any) -> bool:
     )
 
 
-def _as_float_array(name: str, leaf: Any) -> Any:
+def _as_float_array(name: str, leaf: Any, discrete: bool) -> Any:
     if not isinstance(leaf, jax.Array):
         try:
             leaf = np.asarray(leaf)
@@ -109,23 +127,27 @@ def _as_float_array(name: str, leaf: Any) -> Any:
         raise TypeError(
             f"{name} holds {leaf.dtype} values. Pass real numbers, in rows of one shape."
         )
-    dtype = _float_dtype(leaf.dtype)
+    dtype = _dtype(leaf.dtype, discrete)
+    if dtype.kind != "f" and not is_traced(leaf) and (leaf.astype(dtype) != leaf).any():
+        raise ValueError(f"{name} holds integers too large for {dtype}. Enable float64 in JAX.")
     with np.errstate(over="ignore"):  # the caller's check for infinities reports it
         return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
 
 
-def as_floats(name: str, tree: PyTree) -> PyTree:
-    """The same pytree with a float array at every leaf."""
+def as_floats(name: str, tree: PyTree, discrete: bool = False) -> PyTree:
+    """The same pytree with a float array at every leaf. `discrete` spares bools and integers."""
     return jax.tree.map_with_path(
-        lambda path, leaf: _as_float_array(_leaf_name(name, path), leaf),
+        lambda path, leaf: _as_float_array(_leaf_name(name, path), leaf, discrete),
         tree,
         is_leaf=_is_list_of_numbers,
     )
 
 
-def check_batch(name: str, tree: PyTree, axis: str, *, finite: bool = True) -> PyTree:
+def check_batch(
+    name: str, tree: PyTree, axis: str, *, finite: bool = True, discrete: bool = False
+) -> PyTree:
     """Check a batch of positions, and return it as floats. `axis` says what a row is."""
-    tree = as_floats(name, tree)
+    tree = as_floats(name, tree, discrete)
     leaves = [(_leaf_name(name, path), leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
     if not any(leaf.size for _, leaf in leaves):
         raise ValueError(f"{name} is empty. Pass at least one {axis} of at least one parameter.")
@@ -150,13 +172,16 @@ def check_batch(name: str, tree: PyTree, axis: str, *, finite: bool = True) -> P
     return tree
 
 
-def flatten_batch(name: str, tree: PyTree, axis: str = "sample") -> tuple[np.ndarray, Layout]:
+def flatten_batch(
+    name: str, tree: PyTree, axis: str = "sample", discrete: bool = False
+) -> tuple[np.ndarray, Layout]:
     """Check a batch of positions, and return it as a [rows, size] matrix on the host."""
     if is_traced(tree):
         raise TypeError(
             f"{name} is traced, but its values decide the shapes of the result. "
             "Make this call outside jit and vmap, and pass what it returns in."
         )
-    tree = check_batch(name, tree, axis)
+    tree = check_batch(name, tree, axis, discrete=discrete)
     columns = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(tree)]
-    return np.concatenate(columns, axis=1), Layout.of(tree, batch_axes=1)
+    layout = Layout.of(tree, batch_axes=1, discrete=discrete)
+    return np.concatenate(columns, axis=1, dtype=layout.dtype), layout

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from blackjax import SamplingAlgorithm
 from jax import Array
 
-from gamcmc_jax._base.checks import check_fraction
+from gamcmc_jax._base.checks import check_fraction, is_traced
 from gamcmc_jax._base.density import LogDensityFn, scalar_logdensity
 from gamcmc_jax._base.layout import Layout, PyTree, as_floats
 from gamcmc_jax._chains.baseline import (
@@ -58,13 +59,31 @@ class Mixture(Kernel):
         return self.functions.items[2]
 
     def init(self, position: PyTree, rng_key: Array | None = None) -> Any:
-        position = jax.tree.map(jnp.asarray, as_floats("position", position))
+        position = as_floats("position", position)
         self.check_layout("position", Layout.of(position))
+        position = jax.tree.map(jnp.asarray, self.with_whole_numbers("position", position))
         rng_key = jax.random.key(0) if rng_key is None else rng_key
         return initial_state(self.functions.items[0], position, rng_key)
 
     def check_layout(self, name: str, layout: Layout) -> None:
         self.graph.layout.check_matches(name, layout)
+
+    def with_whole_numbers(self, name: str, positions: PyTree) -> PyTree:
+        """Float positions, with the graph's discrete leaves back in their own dtypes."""
+
+        def convert(leaf: Any, like: Any) -> Any:
+            if like.dtype.kind == "f":
+                return leaf
+            with np.errstate(invalid="ignore"):
+                whole = leaf.astype(like.dtype)
+            if not is_traced(leaf) and (whole != leaf).any():
+                raise ValueError(
+                    f"{name} holds {leaf[whole != leaf][0]} where the graph has a discrete "
+                    f"parameter of dtype {like.dtype}. Start from values of that dtype."
+                )
+            return whole
+
+        return jax.tree.map(convert, positions, self.graph.layout.example())
 
     def step(self, shared_key: Array, rng_key: Array, state: Any) -> tuple[Any, AcceleratedInfo]:
         init_fn, step_fn, logdensity_fn = self.functions.items

@@ -8,8 +8,9 @@ import numpy as np
 from blackjax import SamplingAlgorithm
 from jax import Array
 
-from gamcmc_jax._base.checks import check_count, check_key, is_traced
+from gamcmc_jax._base.checks import check_count, check_flag, check_key, is_traced
 from gamcmc_jax._base.layout import Layout, PyTree, check_batch
+from gamcmc_jax._chains.accelerate import Mixture
 from gamcmc_jax._chains.baseline import check_algorithm, check_has_position, initial_state
 from gamcmc_jax._chains.loop import Kernel, Static, advance, advance_in_chunks
 from gamcmc_jax._chains.progress import progress
@@ -39,6 +40,7 @@ def run_chains(
     *,
     thinning: int = 1,
     progress_bar: bool = False,
+    discrete: bool = False,
 ) -> tuple[PyTree, Any]:
     """Run many chains at once, and return their draws and info, each leaf [chain, step, ...].
 
@@ -53,6 +55,8 @@ def run_chains(
         num_steps: steps for each chain, of which `num_steps // thinning` are returned.
         thinning: keep the position and info of every `thinning`-th step.
         progress_bar: show a bar on a terminal or in a notebook. The draws are the same.
+        discrete: keep boolean and integer leaves as they are, where they would become floats. An
+            algorithm from `accelerate` needs no telling: it follows its graph.
 
     Returns:
         The draws and the info. Momenta and proposals in BlackJAX's info are set to None.
@@ -65,7 +69,9 @@ def run_chains(
             f"thinning is {thinning} but num_steps is {num_steps}, so no draw would be kept. "
             "Lower thinning or raise num_steps."
         )
-    states, run_key = start_chains(kernel, rng_key, initial_positions)
+    states, run_key = start_chains(
+        kernel, rng_key, initial_positions, check_flag("discrete", discrete)
+    )
 
     num_draws = num_steps // thinning
     if not progress_bar or is_traced(states):
@@ -90,10 +96,14 @@ def as_kernel(algorithm: SamplingAlgorithm) -> Kernel:
     return _Foreign(Static((algorithm.init, algorithm.step)))
 
 
-def start_chains(kernel: Kernel, rng_key: Array, initial_positions: PyTree) -> tuple[Any, Array]:
+def start_chains(
+    kernel: Kernel, rng_key: Array, initial_positions: PyTree, discrete: bool = False
+) -> tuple[Any, Array]:
     """The checked first states, and the key for their steps."""
-    positions = check_batch("initial_positions", initial_positions, "chain")
+    positions = check_batch("initial_positions", initial_positions, "chain", discrete=discrete)
     kernel.check_layout("initial_positions", Layout.of(positions, batch_axes=1))
+    if isinstance(kernel, Mixture):
+        positions = kernel.with_whole_numbers("initial_positions", positions)
     states, run_key = _start(kernel, rng_key, positions)
     _check_inside_support(states)
     return states, run_key

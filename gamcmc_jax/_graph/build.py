@@ -23,6 +23,7 @@ def build_graph(
     kappa: float = DEFAULT_KAPPA,
     radius: int = DEFAULT_RADIUS,
     metric: Any = "euclidean",
+    discrete: bool = False,
 ) -> Graph:
     """Join approximate samples by a spanning tree of long edges between similar densities.
 
@@ -37,10 +38,12 @@ def build_graph(
         metric: "euclidean", "mahalanobis" (S is the samples' covariance) or a positive definite
             matrix S over the flattened position. Distance is √((a − b)ᵀ S⁻¹ (a − b)), and
             relaxations measure their sizes in it.
+        discrete: leaves of boolean or integer dtype are discrete parameters, and keep that dtype.
+            Jump with `discrete_relaxation`. `metric` then covers the other leaves alone.
     """
     kappa = check_positive("kappa", kappa)
     radius = check_count("radius", radius)
-    sites = find_sites(approx_samples, logdensity_fn, metric)
+    sites = find_sites(approx_samples, logdensity_fn, metric, discrete)
     return tree_graph(sites, *ordered_tree(sites, kappa), kappa, radius)
 
 

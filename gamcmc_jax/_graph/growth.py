@@ -11,6 +11,7 @@ from gamcmc_jax._base.samples import clean_samples
 from gamcmc_jax._graph.balls import BallWalk
 from gamcmc_jax._graph.build import ordered_tree, tree_graph
 from gamcmc_jax._graph.graph import Graph
+from gamcmc_jax._graph.lattice import Lattice
 from gamcmc_jax._graph.sites import points_of, whitened_sites
 
 
@@ -36,15 +37,18 @@ def padded(graph: Graph, capacity: int) -> Graph:
     nodes, walk = points_of(graph), graph.walk
     assert isinstance(walk, BallWalk) and graph.radius is not None
     size, num_ranges = graph.layout.size, 2 * min(int(graph.radius), capacity) + 1
+    spaced: Any = dataclasses.replace(
+        nodes,
+        points=_pad(nodes.points, (capacity, size)),
+        columns=_pad(nodes.columns, (size, capacity)),
+        squared_norms=_pad(nodes.squared_norms, (capacity,), np.inf),
+    )
+    if isinstance(graph.nodes, Lattice):
+        spaced = dataclasses.replace(graph.nodes, points=spaced)
     return dataclasses.replace(
         graph,
         edges=_pad(graph.edges, (capacity - 1, 2)),
-        nodes=dataclasses.replace(
-            nodes,
-            points=_pad(nodes.points, (capacity, size)),
-            columns=_pad(nodes.columns, (size, capacity)),
-            squared_norms=_pad(nodes.squared_norms, (capacity,), np.inf),
-        ),
+        nodes=spaced,
         walk=BallWalk(
             _pad(walk.starts, (capacity, num_ranges)),
             _pad(walk.lengths, (capacity, num_ranges)),

@@ -5,8 +5,21 @@ from typing import Any
 import numpy as np
 
 
-def metric_factor(metric: Any, points: np.ndarray) -> np.ndarray | None:
-    """The lower Cholesky factor of S, or None for the Euclidean metric."""
+def metric_factor(metric: Any, points: np.ndarray, is_discrete: np.ndarray) -> np.ndarray | None:
+    """The lower Cholesky factor of S, or None for the Euclidean metric.
+
+    S covers the continuous coordinates. Discrete ones count in whole steps.
+    """
+    if not is_discrete.any() or (isinstance(metric, str) and metric == "euclidean"):
+        return _continuous_factor(metric, points)
+    if is_discrete.all():
+        raise ValueError("metric scales continuous parameters, but all are discrete. Leave it out.")
+    factor = np.eye(len(is_discrete))
+    factor[np.ix_(~is_discrete, ~is_discrete)] = _continuous_factor(metric, points[:, ~is_discrete])
+    return factor
+
+
+def _continuous_factor(metric: Any, points: np.ndarray) -> np.ndarray | None:
     if not isinstance(metric, str):
         return covariance_factor("metric", metric, points.shape[1])
     if metric == "euclidean":
@@ -27,7 +40,8 @@ def covariance_factor(name: str, covariance: Any, size: int) -> np.ndarray:
         raise TypeError(f"{name} is not a matrix of numbers. {remedy}") from None
     if matrix.shape != (size, size):
         raise ValueError(
-            f"{name} has shape {matrix.shape}, but a position has {size} coordinates. {remedy}"
+            f"{name} has shape {matrix.shape}, but a position has {size} coordinates that are "
+            f"continuous. {remedy}"
         )
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} holds NaN or infinity. {remedy}")

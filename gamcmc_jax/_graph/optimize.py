@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from gamcmc_jax._base.checks import check_count, check_positive, is_traced, warn
+from gamcmc_jax._base.checks import check_count, check_flag, check_positive, is_traced, warn
 from gamcmc_jax._graph.dual import Dual, Problem, ascend
 from gamcmc_jax._graph.flows import balance, flow_caps, metropolis_loads
 from gamcmc_jax._graph.graph import Graph
@@ -57,8 +57,7 @@ def optimize_transitions(
         raise TypeError(
             "graph is traced. Optimise it outside jit and vmap, and pass the result in."
         )
-    if not isinstance(weighted, bool | np.bool_):
-        raise TypeError(f"weighted must be True or False, but is {weighted!r}.")
+    weighted = check_flag("weighted", weighted)
     tolerance = check_positive("tolerance", tolerance)
     max_steps = check_count("max_steps", max_steps)
     check_dense_size("graph", graph.num_nodes, _MAX_NODES, "optimize_transitions")
@@ -100,7 +99,7 @@ def _connected_pairs(graph: Graph) -> np.ndarray:
     is_edge |= is_edge.T | np.eye(len(is_edge), dtype=bool)
     num_parts, labels = connected_components(is_edge, directed=False)
     if num_parts > 1:
-        first, second = np.asarray(graph.rows)[[0, np.argmax(labels != labels[0])]]
+        first, second = np.asarray(graph.rows)[[0, int(np.argmax(labels != labels[0]))]]
         raise ValueError(
             f"graph is disconnected: it has {num_parts} parts, and no path joins rows {first} and "
             f"{second}, so no walk on it can mix. Add edges, for example with a lower min_distance."

@@ -52,11 +52,14 @@ class Points:
             unroll=_FEW_COORDINATES,
         )
 
+    def summed_squares(self, point: Array) -> Array:
+        return self.fold_offsets(point, lambda total, offset: total + offset**2)
+
     def squared_distances(self, point: Array, resolution: Array) -> Array:
         """Squared distances to all nodes, with errors far below `resolution` squared."""
 
         def by_differences() -> Array:
-            return self.fold_offsets(point, lambda total, offset: total + offset**2)
+            return self.summed_squares(point)
 
         def by_product() -> Array:
             return self.squared_norms - 2 * matmul(point, self.columns) + jnp.sum(point**2)

@@ -26,6 +26,7 @@ def build_regular_graph(
     *,
     degree: int = 4,
     metric: Any = "euclidean",
+    discrete: bool = False,
 ) -> Graph:
     """Give every sample `degree` neighbours, in one connected graph, chosen for long jumps.
 
@@ -37,12 +38,12 @@ def build_regular_graph(
     It takes up to 5,000 samples and 20,000 edges.
 
     Args:
-        approx_samples, logdensity_fn, metric: as for `build_graph`.
+        approx_samples, logdensity_fn, metric, discrete: as for `build_graph`.
         degree: less than the number of nodes m, with m × degree even. Only two nodes can be
             connected at degree 1.
     """
     degree = check_count("degree", degree)
-    sites = find_sites(approx_samples, logdensity_fn, metric)
+    sites = find_sites(approx_samples, logdensity_fn, metric, discrete)
     count = len(sites.points)
     check_dense_size("approx_samples", count, _MAX_NODES, "build_regular_graph")
     _check_degree(degree, count, sites.num_rows)

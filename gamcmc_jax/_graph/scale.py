@@ -15,16 +15,19 @@ _LOG_RANGE = 25.0
 
 def mode_width(density: Density, points: np.ndarray, factor: np.ndarray | None) -> float:
     """A mode's mean-field width: the scale of noise that lowers the log density by p/2."""
-    count, size = points.shape
+    is_continuous = ~density.layout.is_discrete
+    count, size = len(points), int(is_continuous.sum())
+    if not size:
+        return 1.0
     centres = points[np.linspace(0, count - 1, _PROBES).astype(int)]
     # Fixed directions keep `build_graph` a function of its arguments alone.
-    noise = np.random.default_rng(0).normal(size=centres.shape)
+    noise = np.random.default_rng(0).normal(size=centres.shape) * is_continuous
     noise *= np.sqrt(size) / np.linalg.norm(noise, axis=1, keepdims=True)
     if factor is not None:
         noise = noise @ factor.T
     heights = density.values(centres)
 
-    guess = np.log(np.std(points, axis=0).mean() or 1.0) if factor is None else 0.0
+    guess = np.log(np.std(points, axis=0)[is_continuous].mean() or 1.0) if factor is None else 0.0
     low, high = guess - _LOG_RANGE, guess + _LOG_RANGE
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2

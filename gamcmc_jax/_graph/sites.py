@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from gamcmc_jax._base.checks import check_flag
 from gamcmc_jax._base.density import Density, LogDensityFn, trace_density
 from gamcmc_jax._base.layout import Layout, PyTree, flatten_batch
 from gamcmc_jax._base.samples import Samples, clean_samples
 from gamcmc_jax._graph.graph import Graph, Walk
+from gamcmc_jax._graph.lattice import Lattice, lattice_fields
 from gamcmc_jax._graph.metric import metric_factor
 from gamcmc_jax._graph.points import Points
 from gamcmc_jax._graph.scale import mode_width
@@ -21,6 +23,7 @@ class Sites:
     logdensities: np.ndarray  # [m]
     rows: np.ndarray  # [m]
     frame: dict[str, Any]  # the fields of `Points` that do not list the nodes
+    lattice: dict[str, Any] | None  # likewise of `Lattice`, if any parameter is discrete
     num_rows: int
     layout: Layout
 
@@ -55,7 +58,7 @@ class Sites:
             **settings,
         )
 
-    def _nodes(self) -> Points:
+    def _nodes(self) -> Points | Lattice:
         dtype = self.layout.dtype
         points = self.points.astype(dtype)
         norms = np.einsum("ij,ij->i", points, points, dtype=float)
@@ -65,23 +68,37 @@ class Sites:
             "squared_norms": norms,
             "rounding": np.finfo(dtype).eps * norms.max(),
         }
-        return Points(**jax.device_put(jax.tree.map(lambda x: np.asarray(x, dtype), fields)))
+        nodes = Points(**jax.device_put(jax.tree.map(lambda x: np.asarray(x, dtype), fields)))
+        if self.lattice is None:
+            return nodes
+        return Lattice(nodes, **jax.device_put(self.lattice), layout=self.layout)
 
 
-def find_sites(approx_samples: PyTree, logdensity_fn: LogDensityFn, metric: Any) -> Sites:
-    matrix, layout = flatten_batch("approx_samples", approx_samples)
+def find_sites(
+    approx_samples: PyTree, logdensity_fn: LogDensityFn, metric: Any, discrete: bool
+) -> Sites:
+    discrete = check_flag("discrete", discrete)
+    matrix, layout = flatten_batch("approx_samples", approx_samples, discrete=discrete)
+    if discrete and not layout.is_discrete.any():
+        raise TypeError(
+            "discrete is True, but approx_samples holds only floats. Give each discrete parameter "
+            "its own leaf, with a boolean or integer dtype."
+        )
     density = trace_density(logdensity_fn, layout)
     samples = clean_samples("approx_samples", matrix, density)
-    return whitened_sites(samples, density, metric_factor(metric, samples.points), len(matrix))
+    factor = metric_factor(metric, samples.points, layout.is_discrete)
+    return whitened_sites(samples, density, factor, len(matrix))
 
 
 def whitened_sites(
     samples: Samples, density: Density, factor: np.ndarray | None, num_rows: int
 ) -> Sites:
-    positions = samples.points
+    positions, layout = samples.points, density.layout
+    lattice = lattice_fields(density, positions) if layout.is_discrete.any() else None
     inverse = None if factor is None else np.linalg.inv(factor)
     # The centre is rounded first, so that host and device subtract the same number.
     centre = positions.mean(axis=0).astype(density.dtype)
+    centre = np.where(layout.is_discrete, np.round(centre), centre)
     points = positions - centre if inverse is None else (positions - centre) @ inverse.T
     frame = {
         "centre": centre,
@@ -89,7 +106,7 @@ def whitened_sites(
         "inverse_factor": inverse,
         "scale": mode_width(density, positions, factor),
     }
-    return Sites(points, samples.logdensities, samples.rows, frame, num_rows, density.layout)
+    return Sites(points, samples.logdensities, samples.rows, frame, lattice, num_rows, layout)
 
 
 def points_of(graph: Any) -> Points:
@@ -98,9 +115,10 @@ def points_of(graph: Any) -> Points:
         raise TypeError(
             f"graph must come from gam.build_graph, but is of type {type(graph).__name__}."
         )
-    if not isinstance(graph.nodes, Points) or graph.logdensities is None:
+    nodes = graph.nodes.points if isinstance(graph.nodes, Lattice) else graph.nodes
+    if not isinstance(nodes, Points) or graph.logdensities is None:
         raise TypeError(
             f"graph has nodes of type {type(graph.nodes).__name__}, but this needs nodes that are "
             "single points. Build the graph with gam.build_graph."
         )
-    return graph.nodes
+    return nodes

@@ -20,6 +20,7 @@ def build_threshold_graph(
     *,
     min_distance: float,
     metric: Any = "euclidean",
+    discrete: bool = False,
 ) -> Graph:
     """Join every pair of samples that are more than `min_distance` apart, for up to 5,000 samples.
 
@@ -27,12 +28,12 @@ def build_threshold_graph(
     `optimize_transitions`.
 
     Args:
-        approx_samples, logdensity_fn, metric: as for `build_graph`.
+        approx_samples, logdensity_fn, metric, discrete: as for `build_graph`.
         min_distance: in the graph's metric. At 0 the graph is complete.
     """
     if np.ndim(min_distance) or min_distance != 0:
         min_distance = check_positive("min_distance", min_distance)
-    sites = find_sites(approx_samples, logdensity_fn, metric)
+    sites = find_sites(approx_samples, logdensity_fn, metric, discrete)
     count = len(sites.points)
     check_dense_size("approx_samples", count, _MAX_NODES, "build_threshold_graph")
     distances = np.sqrt(sites.squared_distances())

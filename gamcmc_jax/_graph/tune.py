@@ -28,6 +28,7 @@ def tune_graph(
     kappas: Iterable[float] = _KAPPAS,
     radii: Iterable[int] = _RADII,
     metric: Any = "euclidean",
+    discrete: bool = False,
 ) -> Graph:
     """`build_graph` with the kappa and radius of greatest `expected_squared_jump_distance`.
 
@@ -35,13 +36,13 @@ def tune_graph(
     the candidates, so the result never scores below them. Each kappa's tree is built once.
 
     Args:
-        approx_samples, logdensity_fn, metric: as for `build_graph`.
+        approx_samples, logdensity_fn, metric, discrete: as for `build_graph`.
         kappas: the values to try. By default, 19 from 1/32 to 16.
         radii: the values to try with each kappa. By default, 13 from 1 to 32.
     """
     kappas = _candidates("kappas", kappas, check_positive, DEFAULT_KAPPA)
     radii = _candidates("radii", radii, check_count, DEFAULT_RADIUS)
-    sites = find_sites(approx_samples, logdensity_fn, metric)
+    sites = find_sites(approx_samples, logdensity_fn, metric, discrete)
     sources = np.random.default_rng(0).permutation(len(sites.points))[:_MAX_SOURCES]
     trees = {kappa: ordered_tree(sites, kappa) for kappa in kappas}
     scores = [_scores(sites, sources, *trees[kappa], radii) for kappa in kappas]

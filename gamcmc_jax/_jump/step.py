@@ -44,9 +44,9 @@ class JumpInfo(NamedTuple):
     is_nonfinite: Array
 
 
-def init(position: PyTree, logdensity_fn: LogDensityFn) -> JumpState:
-    """The state that `graph_jump_step` starts from. Integers become floats."""
-    position = jax.tree.map(jnp.asarray, as_floats("position", position))
+def init(position: PyTree, logdensity_fn: LogDensityFn, *, discrete: bool = False) -> JumpState:
+    """The state that `graph_jump_step` starts from. Integers become floats, unless `discrete`."""
+    position = jax.tree.map(jnp.asarray, as_floats("position", position, discrete))
     return JumpState(position, scalar_logdensity(logdensity_fn, position))
 
 
@@ -77,6 +77,7 @@ def propose_jump(
     check_parts(graph, relaxation)
     layout = Layout.of(state.position)
     graph.layout.check_matches("position", layout)
+    layout = layout.with_discrete_of(graph.layout)
     nodes, walk = graph.nodes, graph.walk
     project_key, walk_key, relax_key, land_key, accept_key = jax.random.split(rng_key, 5)
 
@@ -134,6 +135,11 @@ def check_parts(graph: Any, relaxation: Any) -> None:
         raise TypeError(
             "relaxation must be the result of a call such as gam.gaussian_relaxation(), "
             f"but is of type {type(relaxation).__name__}."
+        )
+    if graph.layout.is_discrete.any() and not isinstance(graph.nodes, relaxation.node_type):
+        raise TypeError(
+            f"relaxation is a {type(relaxation).__name__}, but this graph has discrete parameters. "
+            "Use gam.discrete_relaxation."
         )
     if not isinstance(graph.nodes, relaxation.node_type):
         raise TypeError(
