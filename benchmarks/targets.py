@@ -137,7 +137,7 @@ class Mixture:
         return self._draws(rng, rng.choice(len(self.weights), count, p=self.weights), 1)
 
     def approximate(self, count=300, seed=0, shares=None):
-        """As from mean-field fits: one for each mode, equally weighted, too narrow, uncorrelated."""
+        """As from mean-field fits, one a mode: equally weighted, too narrow and uncorrelated."""
         rng = np.random.default_rng(seed)
         shares = np.ones(len(self.weights)) if shares is None else np.asarray(shares)
         modes = np.searchsorted(np.cumsum(shares) / shares.sum(), (np.arange(count) + 0.5) / count)

@@ -77,7 +77,7 @@ def region_graph(
     )
     rows = np.arange(len(gaussians), dtype=np.int32)
     edges = np.argwhere(rows[:, None] < rows).astype(np.int32)
-    return Graph(*jax.device_put((edges, nodes, walk, rows)), len(rows), layout)
+    return jax.device_put(Graph(edges, nodes, walk, rows, len(rows), layout))  # type: ignore[arg-type]
 
 
 def _walk(weights: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ _MAX_RHAT = 1.05
 _MATTERS = 0.01  # of the mass
 _MAX_WEIGHT_ERROR = 0.02
 _MIN_ENTRIES = 20
+_MAX_UNFORESEEN = 0.15  # of the mass, in modes that the warm-up had to find for itself
 # Steps vary in size, so a few divergences at the largest leave no ground unreached.
 _MAX_DIVERGENT = 0.01
 _MAX_ROUNDING = 0.05  # in standard deviations, or in log density
@@ -79,11 +80,13 @@ def _mixing(run: Run) -> str | None:
 
 
 def _divergences(run: Run) -> str | None:
-    share = np.mean(run.info.is_divergent)
-    if share <= _MAX_DIVERGENT:
+    is_divergent = np.asarray(run.info.is_divergent)
+    count, repeats = is_divergent.sum(), np.sum(is_divergent[:, 1:] & is_divergent[:, :-1])
+    # Divergences in a row show a place where chains stick, however rarely they find it.
+    if is_divergent.mean() <= _MAX_DIVERGENT and repeats < max(10, count / 4):
         return None
     return (
-        f"{share:.1%} of local trajectories diverged, so the chains may be missing a narrow part "
+        f"{count} local trajectories diverged, so the chains may be missing a narrow part "
         "of the posterior. Reparameterise: non-centre hierarchical terms, and transform bounded "
         "parameters to the real line."
     )
@@ -96,7 +99,7 @@ def _far_mass(run: Run) -> str | None:
     is_near = np.array([region.gaussian.distances(run.samples).min() < far for region in regions])
     share = run.modes["weight"][np.bincount(run.tuning.modes, is_near) == 0].sum()
     strays = _stray_share(run, far / 2)
-    if share < _MATTERS and strays < _MATTERS / 5:
+    if share < _MAX_UNFORESEEN and strays < _MATTERS / 5:
         return None
     return (
         f"{min(1, share + strays):.1%} of the draws lie far from every approximate sample, so the "
@@ -160,4 +163,5 @@ def _precision(run: Run) -> str | None:
             'use float64, by calling jax.config.update("jax_enable_x64", True) at the start and '
             f"passing float64 samples; or {remedy}"
         )
-    return f"{run.density.dtype} is too coarse for {cause}, so the draws may be biased. To fix it, {remedy}."
+    fault = f"{run.density.dtype} is too coarse for {cause}, so the draws may be biased."
+    return f"{fault} To fix it, {remedy}."

@@ -47,8 +47,8 @@ def find_modes(
     Returns:
         Where each climb ended, in the same structure and order. Many rows will share a mode, and
         some may have stalled; `sample` sorts that out. A climb that ends in a spike too narrow
-        to represent, such as the neck of a funnel, gives back its start. Repeated starts count once, and starts
-        outside the support are left out with a warning.
+        to represent, such as the neck of a funnel, gives back its start. Repeated starts count
+        once, and starts outside the support are left out with a warning.
     """
     max_steps = check_count("max_steps", max_steps)
     matrix, layout = flatten_batch("initial_positions", initial_positions, "start")

@@ -88,8 +88,14 @@ class Runner:
         """A kernel on flat positions, padded to a size that has been compiled if that is cheap."""
         count, size = len(regions), self.density.layout.size
         work = size * max(size, 16)
-        if count > self._capacity or (self._capacity - _padded_count(count, work)) * work > _RECOMPILE_WORK:
-            self._capacity = _padded_count(count, work)
+        padded = _padded_count(count, work)
+        if 0 < self._capacity < count:
+            # Regions that have multiplied once tend to again.
+            self._capacity = max(
+                padded, _padded_count(min(2 * count, _RECOMPILE_WORK // work), work)
+            )
+        elif not self._capacity or (self._capacity - padded) * work > _RECOMPILE_WORK:
+            self._capacity = padded
         flat = Layout.of(np.zeros(size, self.density.dtype))
         return build_cycle(self.density, regions, moves, flat, self._capacity)
 

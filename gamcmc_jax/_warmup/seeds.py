@@ -8,7 +8,7 @@ from gamcmc_jax._graph.gaussian import Gaussian
 from gamcmc_jax._warmup.climb import climb
 from gamcmc_jax._warmup.widths import axis_widths, typical_widths
 
-_CLIMB_STEPS = 100
+CLIMB_STEPS = 100
 _MAX_DIP = 0.5
 # Uneven, so that they can't all land on a lattice of modes; the middle first, as most paths fail.
 _PROBES = (0.471, 0.236, 0.737, 0.113, 0.881, 0.611, 0.347, 0.041, 0.957)
@@ -30,7 +30,7 @@ def is_level(
     return np.isin(np.arange(len(starts)), rows)
 
 
-def _groups(
+def group_by_paths(
     density: Density, points: np.ndarray, heights: np.ndarray, ranks: np.ndarray
 ) -> list[np.ndarray]:
     """The best free point leads, and takes every free point with a level path to it."""
@@ -47,8 +47,8 @@ def _groups(
 def seed_regions(density: Density, samples: Samples) -> list[Gaussian]:
     """Diagonal first guesses, the most promising first."""
     size = samples.points.shape[1]
-    ends = climb(density, samples.points, _CLIMB_STEPS)
-    groups = _groups(density, ends.points, ends.heights, ends.heights)
+    ends = climb(density, samples.points, CLIMB_STEPS)
+    groups = group_by_paths(density, ends.points, ends.heights, ends.heights)
     peaks = [group[0] for group in groups]
     # A climb forgets the samples' spread, so a low and a middling sample of each group get a say.
     ranked = [group[np.argsort(samples.logdensities[group])] for group in groups]
@@ -66,7 +66,7 @@ def seed_regions(density: Density, samples: Samples) -> list[Gaussian]:
     # A funnel's neck is high but holds nothing; a slab under a spike is low but may hold half.
     is_neck = np.any(is_broader & (scores[member] > scores[peak] + 8), axis=0)
     member = member[is_broader & (scores[member] > scores[peak] - size - 10)]
-    broad = _groups(density, points[member], heights[member], scores[member])
+    broad = group_by_paths(density, points[member], heights[member], scores[member])
     kept = np.concatenate([peak[~is_neck], member[[group[0] for group in broad]]])
 
     kept = kept[np.argsort(-scores[kept], kind="stable")]

@@ -25,12 +25,15 @@ class Settled(NamedTuple):
     is_rising: bool  # whether some region was still gaining mass fast when the budget ran out
 
 
-def settle(runner: Runner, seeds: Sequence[Gaussian], budget: int) -> Settled:
+def settle(
+    runner: Runner, seeds: Sequence[Gaussian], budget: int, known: Sequence[Region] = ()
+) -> Settled:
     size = runner.density.layout.size
     # Weights stay equal in this stage, so that a poor early fit can't cost a region its ground.
-    regions = [Region(seed, 0.0, 0.5 * size**-0.25, seed.mean[None]) for seed in seeds]
-    is_dense = size <= MAX_DENSE_SIZE
+    regions = [*known, *(Region(seed, 0.0, 0.5 * size**-0.25, seed.mean[None]) for seed in seeds)]
+    is_dense = size <= MAX_DENSE_SIZE or any(region.gaussian.rank == size for region in known)
     old_masses = np.full((3, len(regions)), -np.inf)  # from the last few windows
+    streaks = np.zeros(len(regions), int)  # of windows in which the mass rose
     index = taken = 0
     while True:
         num_steps = _WINDOWS[min(index, len(_WINDOWS) - 1)]
@@ -50,14 +53,18 @@ def settle(runner: Runner, seeds: Sequence[Gaussian], budget: int) -> Settled:
         rows = _without_twins(surveys, fits, substantial(hopes))
         matters = [k for k in rows if hopes[k] > np.log(_MATTERS)]
 
-        is_rising = bool(rises[matters].any())
-        is_steady = not is_rising and all(_is_steady(surveys[k], fits[k]) for k in matters)
+        streaks = np.where(rises > 0, streaks + 1, 0)
+        is_rising = bool(np.any(streaks[matters] > _MIN_WINDOWS))
+        is_steady = not rises[matters].any() and all(
+            _is_steady(surveys[k], fits[k], hopes[k]) for k in matters
+        )
         is_done = is_steady and len(rows) == len(surveys)
         if not is_dense and index >= 5 and len(rows) * size**2 <= _MAX_DENSE_NUMBERS:
             is_dense = _needs_dense([surveys[k] for k in matters], [fits[k] for k in matters])
             is_done &= not is_dense
         regions = [dataclasses.replace(surveys[k].region, gaussian=fits[k]) for k in rows]
         old_masses = np.vstack([old_masses[1:], masses])[:, rows]
+        streaks = streaks[rows]
         if index >= _MIN_WINDOWS and is_done:
             updated = zip(surveys, regions, strict=True)
             return Settled([survey._replace(region=new) for survey, new in updated], False)
@@ -77,11 +84,13 @@ def substantial(log_bounds: np.ndarray) -> list[int]:
     return sorted(order[np.cumsum(np.exp(log_bounds[order])) > _NEGLIGIBLE])
 
 
-def _is_steady(survey: Survey, fit: Gaussian) -> bool:
+def _is_steady(survey: Survey, fit: Gaussian, log_share: float) -> bool:
     """Whether the new fit differs too little from the last to change what jumps accept."""
     points = survey.draws.points
     change = np.std(fit.logdensities(points) - survey.region.gaussian.logdensities(points))
-    return bool(change < max(0.25, 0.35 * misfit(fit, survey.draws)))
+    # A light region matters less, and among many some would always be unsteady by chance.
+    tolerance = max(0.25, 0.35 * misfit(fit, survey.draws)) * max(1, 0.5 * np.exp(-log_share / 2))
+    return bool(change < tolerance)
 
 
 def _needs_dense(surveys: Sequence[Survey], fits: Sequence[Gaussian]) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gamcmc_jax._base.samples import Samples
+from gamcmc_jax._warmup.explore import find_missed_modes
 from gamcmc_jax._warmup.modes import group_modes
 from gamcmc_jax._warmup.pilot import GOOD_ESS, Pilot, weighted_regions
 from gamcmc_jax._warmup.runner import Moves, Region, Runner
@@ -15,7 +16,7 @@ from gamcmc_jax._warmup.window import Survey, chains_per_region, log_shares, run
 
 _MAX_REGIONS = 1024
 _MAX_SHAPE_NUMBERS = 5e7
-_MAX_SPLIT_SIZE = 40  # beyond this dimension, pieces need more draws than they are worth
+_MAX_SPLIT_SIZE = 64  # beyond this dimension, pieces need more draws than they are worth
 _MAX_SPLIT_ROUNDS = 7
 _GOOD_EFFICIENCY = GOOD_ESS / 6
 _MAX_DRAW_COST = 100
@@ -37,6 +38,9 @@ def warm_up(runner: Runner, samples: Samples, budget: int) -> Tuning:
     seeds = seed_regions(runner.density, samples)
     room = int(np.clip(_MAX_SHAPE_NUMBERS // (size * min(size, 400)), 8, _MAX_REGIONS))
     surveys, is_rising = settle(runner, seeds[:room], budget)
+    missed = find_missed_modes(runner, surveys, room - len(surveys)) if len(surveys) > 1 else []
+    if missed:
+        surveys, is_rising = settle(runner, missed, budget // 2, [s.region for s in surveys])
 
     pilot = Pilot(runner, surveys, group_modes(runner.density, surveys))
     if size <= _MAX_SPLIT_SIZE:
