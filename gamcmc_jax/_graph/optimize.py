@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
+from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from gamcmc_jax._base.checks import check_count, check_flag, check_positive, is_traced, warn
 from gamcmc_jax._graph.dual import Dual, Problem, ascend
@@ -70,7 +71,8 @@ def optimize_transitions(
 
     logdensities = np.asarray(graph.logdensities, float)
     problem = _problem(logdensities, is_edge, weighted)
-    with jax.enable_x64(True):
+    # BLAS threads spin after each call, and would take the cores from the compiled ascent.
+    with jax.enable_x64(True), threadpool_limits(1, "blas"):
         best = _solve(problem, is_edge, is_settled, max_steps)
     if not _is_within(best, tolerance):
         warn(
