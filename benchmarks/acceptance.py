@@ -31,12 +31,13 @@ def one_seed(seed, count):
     pilot_key, key = jax.random.split(jax.random.key(seed))
     samples, step_size = lp.gibbs_samples(pilot_key, model, 1600)
     start = jax.tree.map(lambda leaf: leaf[-1:], samples)
+    length = lp.segment_length(samples)
     for num_nodes in CASES[count]:
         subset = {name: leaf[:: 1600 // num_nodes] for name, leaf in samples.items()}
         graph = gam.build_graph(subset, model.logdensity)
         yield [
             lp.jump_acceptance(key, model, step_size, graph, relaxation, start, 2000)
-            for relaxation in (gam.segment_relaxation(), PrintedSegment(None))
+            for relaxation in (gam.segment_relaxation(length), PrintedSegment(length))
         ]
 
 

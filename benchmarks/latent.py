@@ -69,7 +69,7 @@ def time_one_seed(seed):
 def compare_one_seed(seed):
     key, model, start, step_size, _ = prepare(seed)
     ours, _ = with_jumps(key, model, start, step_size)
-    reference, divergences = lp.nuts_draws(jax.random.fold_in(key, 1), model, 1000, 5000)
+    reference, divergences = lp.nuts_draws(jax.random.fold_in(key, 1), model, 1000, 4000)
     means, deviations = (
         np.array([statistic(columns(draws)[0], axis=0) for draws in (ours, reference)])
         for statistic in (np.mean, np.std)

@@ -32,7 +32,7 @@ def accuracy():
         for name in GRAPHS:
             graph, masses, is_edge = problem(name, count, seed)
             ours = gam.optimize_transitions(graph, weighted=weighted)
-            best = least_norm(masses, is_edge, weighted)
+            best = least_norm(masses, is_edge, weighted, eps=1e-4)
             print(
                 f"m = {count}, {name}, {weighted=}: {ours.norm:.5f} (bound "
                 f"{ours.norm_lower_bound:.5f}), CVXPY {best:.5f}, {ours.norm / best - 1:+.3%}",

@@ -14,7 +14,13 @@ REDUCED = {
     "3_banana": {"num_warmup": 100, "num_steps": 400},
     "4_graph_choices": {"num_samples": 20, "num_steps": 500},
     # The real series has 110 counts, so all three fits share their compiled programs.
-    "5_latent_process": {"num_counts": 110, "num_samples": 100, "num_steps": 200, "sizes": [110]},
+    "5_latent_process": {
+        "num_counts": 110,
+        "num_samples": 100,
+        "num_steps": 200,
+        "sizes": [110],
+        "strides": [1],
+    },
 }
 
 

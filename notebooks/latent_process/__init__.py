@@ -7,7 +7,7 @@
 A position is {"hyper": log (τ, h, r), "z": z}.
 """
 
-from .acceptance import gibbs_samples, jump_acceptance
+from .acceptance import gibbs_samples, jump_acceptance, segment_length
 from .gibbs import burn_in, gibbs
 from .jumps import gibbs_with_jumps, hyper_graph
 from .model import Model, make_model, mean_curve, simulate
@@ -24,5 +24,6 @@ __all__ = [
     "make_model",
     "mean_curve",
     "nuts_draws",
+    "segment_length",
     "simulate",
 ]

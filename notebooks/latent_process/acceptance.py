@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import numpy as np
 
 import gamcmc_jax as gam
 
@@ -17,6 +18,12 @@ def gibbs_samples(rng_key, model, count):
     start = jax.tree.map(lambda leaf: leaf[None], position)
     draws, _ = gam.run_chains(key, gibbs(model, step_size), start, count)
     return jax.tree.map(lambda leaf: leaf[0], draws), step_size
+
+
+def segment_length(samples):
+    """Twice a sweep's typical move, so that the nearest node is in reach. The paper gives none."""
+    moves = np.diff(np.hstack([samples["hyper"], samples["z"]]), axis=0)
+    return 2 * float(np.median(np.linalg.norm(moves, axis=1)))
 
 
 @functools.partial(jax.jit, static_argnames="num_steps")
