@@ -10,7 +10,6 @@ import numpy as np
 
 from gamcmc_jax._graph.gaussian import Gaussian
 from gamcmc_jax._warmup.climb import climb
-from gamcmc_jax._warmup.modes import summits
 from gamcmc_jax._warmup.runner import Runner
 from gamcmc_jax._warmup.seeds import CLIMB_STEPS, group_by_paths, is_level
 from gamcmc_jax._warmup.widths import axis_widths
@@ -19,7 +18,7 @@ from gamcmc_jax._warmup.window import Survey
 _MAX_ROUNDS = 20
 _CANDIDATES = 2048
 _CLIMBS = 128
-_SURPRISE = 4.0  # how far log Π must exceed what the known regions predict
+_SURPRISE = 2.0  # how far log Π must exceed what the known regions predict
 _WORTH_A_REGION = 1e-4  # of the known mass
 _WORTH_A_ROUND = 1e-3
 
@@ -30,7 +29,9 @@ def find_missed_modes(runner: Runner, surveys: Sequence[Survey], room: int) -> l
     gaussians = [survey.region.gaussian for survey in surveys]
     masses = [survey.mass.estimate for survey in surveys]
     total = np.logaddexp.reduce(masses)
-    peaks, heights = summits(density, surveys)
+    # Centres, not highest draws: a broad region's chain may have strayed onto a missed peak.
+    peaks = np.stack([gaussian.mean for gaussian in gaussians])
+    heights = density.values(peaks)
     guess = np.min([1 / gaussian.stiffnesses() for gaussian in gaussians], axis=0)
 
     idle_rounds = 0
@@ -40,9 +41,13 @@ def find_missed_modes(runner: Runner, surveys: Sequence[Survey], room: int) -> l
             break
         ends = climb(density, starts, CLIMB_STEPS)
         leaders = [g[0] for g in group_by_paths(density, ends.points, ends.heights, ends.heights)]
+        points, tops = ends.points[leaders], ends.heights[leaders]
+        is_new = _is_surprise(points, tops, gaussians, np.array(masses))
         found = 0.0
-        for point, height in zip(ends.points[leaders], ends.heights[leaders], strict=True):
-            if is_level(density, peaks, point, np.minimum(heights, height)).any():
+        for point, height in zip(points[is_new], tops[is_new], strict=True):
+            # A much lower centre can't vouch for this peak: it may be the plain around it.
+            rivals = heights > height - 1 - size / 10
+            if is_level(density, peaks[rivals], point, np.minimum(heights[rivals], height)).any():
                 continue
             seed = Gaussian.diagonal(point, axis_widths(density, point[None], guess)[0])
             mass = height - seed.logdensities(point)
@@ -60,12 +65,18 @@ def find_missed_modes(runner: Runner, surveys: Sequence[Survey], room: int) -> l
     return [gaussians[k] for k in best_first[:room]]
 
 
+def _is_surprise(
+    points: np.ndarray, heights: np.ndarray, gaussians: Sequence[Gaussian], masses: np.ndarray
+) -> np.ndarray:
+    predicted = np.max([g.logdensities(points) for g in gaussians] + masses[:, None], axis=0)
+    return heights > predicted + _SURPRISE
+
+
 def _starts(runner: Runner, gaussians: Sequence[Gaussian], masses: np.ndarray) -> np.ndarray:
     """Recombined points: the highest that the known regions don't account for, and any others."""
     points = _recombined(runner.rng, gaussians)
     heights = runner.density.values(points)
-    predicted = np.max([g.logdensities(points) for g in gaussians] + masses[:, None], axis=0)
-    rows = np.flatnonzero(heights > predicted + _SURPRISE)
+    rows = np.flatnonzero(_is_surprise(points, heights, gaussians, masses))
     highest = rows[np.argsort(-heights[rows])[: _CLIMBS // 4]]
     others = np.flatnonzero(np.isfinite(heights))[: _CLIMBS - len(highest)]
     return points[np.union1d(highest, others)]

@@ -17,7 +17,7 @@ def group_modes(density: Density, surveys: Sequence[Survey]) -> np.ndarray:
     Passes between regions are taken from the highest down. One joins two groups unless both rise
     well above it, so a low region in a valley joins one side without joining the sides.
     """
-    tops, heights = summits(density, surveys)
+    tops, heights = _summits(density, surveys)
     passes = np.stack([survey.mass.saddles for survey in surveys])
     passes = np.maximum(passes, passes.T)
     for k in range(1, len(surveys)):
@@ -37,7 +37,7 @@ def group_modes(density: Density, surveys: Sequence[Survey]) -> np.ndarray:
     return np.argsort(np.argsort(-masses, kind="stable"))[labels]
 
 
-def summits(density: Density, surveys: Sequence[Survey]) -> tuple[np.ndarray, np.ndarray]:
+def _summits(density: Density, surveys: Sequence[Survey]) -> tuple[np.ndarray, np.ndarray]:
     """Each region's centre; or, if a curve leaves that off the ridge, its highest draw."""
     candidates = np.array(
         [(s.region.gaussian.mean, s.draws.points[np.argmax(s.draws.heights)]) for s in surveys]

@@ -1,0 +1,155 @@
+"""`sample` beside tempered SMC, flowMC and multi-start NUTS, from the same approximate samples.
+
+The score is mean squared weight error × seconds; lower is better. Every run has a process of its
+own, so its time includes compilation and warm-up, though not imports. flowMC must be installed.
+"""
+
+import argparse
+import concurrent.futures
+import functools
+import multiprocessing
+
+import blackjax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gamcmc_jax as gam
+from benchmarks.targets import Mixture
+from benchmarks.timing import seconds
+
+
+def regions(key, logdensity, samples):
+    return gam.sample(key, logdensity, samples).draws
+
+
+def tempered_smc(key, logdensity, samples, particles, moves, ess=0.8, leapfrog_steps=8):
+    """From a Gaussian over the samples, with HMC moves whose step size follows the acceptance."""
+    size = samples.shape[1]
+    # The samples are too narrow within a mode. The ridge lets the start cover the target.
+    centre, covariance = samples.mean(axis=0), np.cov(samples.T) + 2 * np.eye(size)
+    factor = np.linalg.cholesky(covariance)
+    whitening = np.linalg.inv(factor)
+
+    def reference(x):
+        return -jnp.sum((whitening @ (x - centre)) ** 2) / 2
+
+    kernel = blackjax.adaptive_tempered_smc.build_kernel(
+        reference,
+        lambda x: logdensity(x) - reference(x),
+        functools.partial(
+            blackjax.hmc.build_kernel(),
+            inverse_mass_matrix=jnp.ones(size),
+            num_integration_steps=leapfrog_steps,
+        ),
+        blackjax.hmc.init,
+        blackjax.smc.resampling.systematic,
+        ess,
+    )
+
+    def stage(carry):
+        key, state, step_size = carry
+        key, step_key = jax.random.split(key)
+        state, info = kernel(step_key, state, moves, {"step_size": step_size[None]})
+        change = jnp.exp(info.update_info.acceptance_rate.mean() - 0.75)
+        return key, state, step_size * change
+
+    @jax.jit
+    def run(key):
+        start_key, key, last_key = jax.random.split(key, 3)
+        start = centre + jax.random.normal(start_key, (particles, size)) @ factor.T
+        carry = key, blackjax.adaptive_tempered_smc.init(start), jnp.array(0.4)
+        state = jax.lax.while_loop(lambda c: c[1].tempering_param < 1, stage, carry)[1]
+        rows = blackjax.smc.resampling.systematic(last_key, state.weights, particles)
+        return state.particles[rows]
+
+    return run(key)
+
+
+def flow(key, logdensity, samples, loops, epochs, chains=48):
+    """flowMC's spline flow with MALA, on standardised coordinates, which its splines expect."""
+    from flowMC.resource_strategy_bundle.RQSpline_MALA import RQSpline_MALA_Bundle
+    from flowMC.Sampler import Sampler
+
+    size, centre, spread = samples.shape[1], samples.mean(axis=0), samples.std(axis=0).mean()
+    bundle_key, run_key = jax.random.split(key)
+    bundle = RQSpline_MALA_Bundle(
+        bundle_key,
+        chains,
+        size,
+        lambda x, data: logdensity(centre + spread * x),
+        n_local_steps=100,
+        n_global_steps=50,
+        n_training_loops=loops,
+        n_production_loops=10,
+        n_epochs=epochs,
+        mala_step_size=float(0.3 / spread),
+        learning_rate=5e-3,
+        batch_size=500,
+        n_max_examples=5000,
+    )
+    sampler = Sampler(
+        n_dim=size,
+        n_chains=chains,
+        rng_key=run_key,
+        resource_strategy_bundles=bundle,
+        checkpoint_interval=0,
+    )
+    sampler.sample(jnp.asarray((samples[:chains] - centre) / spread), {})
+    return centre + spread * sampler.resources["positions_production"].data
+
+
+def many_starts(key, logdensity, samples):
+    from numpyro.infer import MCMC, NUTS
+
+    kernel = NUTS(potential_fn=lambda x: -logdensity(x))
+    settings = {"num_warmup": 500, "num_samples": 1000, "num_chains": 24}
+    mcmc = MCMC(kernel, chain_method="vectorized", progress_bar=False, **settings)
+    mcmc.run(key, init_params=jnp.asarray(samples[:24]))
+    return mcmc.get_samples()
+
+
+METHODS = {
+    "sample": regions,
+    "smc-2000x3": functools.partial(tempered_smc, particles=2000, moves=3),
+    "smc-8000x1": functools.partial(tempered_smc, particles=8000, moves=1),
+    "smc-8000x3": functools.partial(tempered_smc, particles=8000, moves=3),
+    "smc-32000x1": functools.partial(tempered_smc, particles=32000, moves=1),
+    "flowmc-10x5": functools.partial(flow, loops=10, epochs=5),
+    "flowmc-20x10": functools.partial(flow, loops=20, epochs=10),
+    "nuts": many_starts,
+}
+TARGETS = {"gaussian": 10, "skewed": 50}
+
+
+def one_run(method, shape, seed):
+    target = Mixture(TARGETS[shape], shape, seed=seed)
+    samples, key = target.approximate(300, seed), jax.random.key(seed)
+    elapsed, draws = seconds(lambda: METHODS[method](key, target.logdensity, samples))
+    return target.weight_errors(draws), elapsed
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", default=list(METHODS)[1:], choices=METHODS)
+    parser.add_argument("--targets", nargs="+", default=list(TARGETS), choices=TARGETS)
+    parser.add_argument("--seeds", type=int, default=5)
+    options = parser.parse_args()
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        for shape in options.targets:
+            scores = {}
+            for method in ["sample", *options.methods]:
+                runs = [pool.submit(one_run, method, shape, s) for s in range(options.seeds)]
+                errors, times = map(np.array, zip(*(run.result() for run in runs), strict=True))
+                scores[method] = np.mean(errors**2) * times.mean()
+                print(
+                    f"{shape:9}{method:13} TV {np.abs(errors).sum(axis=1).mean() / 2:.4f}  "
+                    f"{times.mean():5.1f} s  score {scores[method]:.2e}  "
+                    f"{scores[method] / scores['sample']:9.0f} times ours",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()
