@@ -60,7 +60,7 @@ def _print_estimate(name: str, run: Run) -> None:
 def _plot_graph(axes: Axes, means: np.ndarray, edges: np.ndarray) -> None:
     axes.add_collection(LineCollection(list(means[edges]), colors="0.6", linewidths=0.3))
     axes.scatter(means[:, 0], means[:, 1], s=8, zorder=2)
-    axes.set_title("Two components: the tree over variational draws")
+    axes.set_title("Two components: the graph")
     axes.set(xlabel="first mean (cm)", ylabel="second mean (cm)")
 
 

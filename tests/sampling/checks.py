@@ -1,0 +1,16 @@
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+
+from tests.invariance import Z_LIMIT
+
+
+def assert_mean(values, truth, most_error):
+    """The mean of [chain, draw, ...] values is right, and its standard error is small."""
+    values = np.asarray(values, float)
+    errors = values.std(axis=(0, 1)) / np.sqrt(effective_sample_size(values))
+    assert np.max(errors) < most_error
+    assert np.max(np.abs(values.mean(axis=(0, 1)) - truth) / errors) < Z_LIMIT
+
+
+def assert_weights(target, draws, most_error=0.005):
+    assert_mean(target.membership(draws), target.weights, most_error)

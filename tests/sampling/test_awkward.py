@@ -1,0 +1,138 @@
+"""Posteriors that trip samplers up. Each must come out right, or with the warning that fits."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gamcmc_jax as gam
+from benchmarks.targets import Mixture
+from tests.invariance import normal_logdensity
+from tests.sampling.checks import assert_mean
+
+KEY = jax.random.key(0)
+
+
+def noise(*shape):
+    return np.random.default_rng(0).normal(size=shape)
+
+
+def sample_with_warning(pattern, logdensity_fn, samples, *arguments, **options):
+    with pytest.warns(gam.SamplingWarning) as caught:
+        result = gam.sample(KEY, logdensity_fn, samples, *arguments, **options)
+    assert [str(warning.message) for warning in caught] == result.warnings
+    assert any(pattern in message for message in result.warnings), result.warnings
+    return result
+
+
+def test_a_skewed_bounded_scalar_whose_density_is_nan_outside():
+    result = gam.sample(KEY, lambda x: jnp.log(x) + 11 * jnp.log1p(-x), np.linspace(0.1, 0.5, 9))
+    assert result.draws.shape == (64, 1000)
+    assert 0 < result.draws.min() < result.draws.max() < 1
+    assert result.stats["num_nonfinite"].sum() > 100
+    assert_mean(result.draws, 1 / 7, 0.001)
+
+
+def test_ground_with_a_nan_gradient_keeps_its_mass():
+    def logdensity(x):  # the untaken branch poisons the gradient wherever x[0] < 0
+        return normal_logdensity(x) + jnp.where(x[0] > 0, 0 * jnp.sqrt(x[0]), 0)
+
+    assert np.isnan(jax.grad(logdensity)(-np.ones(2))).any()
+    assert_mean(gam.sample(KEY, logdensity, noise(20, 2)).draws > 0, 0.5, 0.01)
+
+
+def test_flat_boxes_with_no_gradient_at_all():
+    def logdensity(x):
+        small, large = jnp.all(abs(x) < 1), jnp.all(abs(x - 10) < 2)
+        return jnp.where(small, 0.0, jnp.where(large, -np.log(8), -jnp.inf))
+
+    result = gam.sample(KEY, logdensity, np.array([[0.5, 0.0], [9.0, 11.0]]))
+    assert_mean(result.draws[..., 0] < 5, 2 / 3, 0.01)
+
+
+def test_a_slab_under_a_spike_keeps_its_half():
+    def logdensity(x):
+        return jnp.logaddexp(normal_logdensity(x), normal_logdensity(10 * x) + 20 * np.log(10))
+
+    samples = noise(100, 20) * np.repeat([0.07, 0.7], [90, 10])[:, None]
+    draws = gam.sample(KEY, logdensity, samples).draws
+    assert_mean(np.mean(draws**2, axis=-1) < 0.1, 0.5, 0.01)
+
+
+def test_a_centred_hierarchy_whose_climbs_fall_down_its_neck():
+    def logdensity(x):  # there are no data, so the scale keeps its exponential prior
+        mean, log_scale, effects = x[0], x[1], x[2:]
+        prior = normal_logdensity((mean - 3) / 5) + log_scale - jnp.exp(log_scale)
+        return prior + normal_logdensity((effects - mean) / jnp.exp(log_scale)) - 8 * log_scale
+
+    result = gam.sample(KEY, logdensity, gam.find_modes(logdensity, noise(50, 10)))
+    assert_mean(result.draws[..., 1] < -2, 1 - np.exp(-np.exp(-2)), 0.01)
+
+
+def test_a_peak_between_the_known_ones_is_found():
+    centres = np.column_stack([5.0 * np.arange(12), noise(12)])
+
+    def logdensity(x):
+        return jax.nn.logsumexp(-jnp.sum((x - centres) ** 2, axis=1) / 0.1)
+
+    result = gam.sample(KEY, logdensity, np.delete(centres, 4, axis=0))
+    assert_mean(abs(result.draws[..., 0] - 20) < 2, 1 / 12, 0.005)
+
+
+def test_samples_far_from_the_mass_recover_with_a_warning():
+    result = sample_with_warning(
+        "far from every", lambda x: normal_logdensity(x - 100), noise(9, 2)
+    )
+    assert_mean(result.draws, 100, 0.01)
+
+
+def test_a_mode_that_chains_stumble_into_gets_a_warning():
+    def logdensity(x):
+        return jnp.logaddexp(normal_logdensity(x), normal_logdensity(x - np.array([7.5, 0])))
+
+    sample_with_warning("far from every", logdensity, noise(20, 2) / 2)
+
+
+def test_modes_that_chains_never_cross_get_a_warning():
+    # One mode is a ball and the other a thin shell, so no linear map carries one to the other.
+    def logdensity(x):
+        shell = -((jnp.linalg.norm(x - 10) - 8) ** 2) / 2e-6
+        return jnp.logaddexp(normal_logdensity(x), shell - 28.5)
+
+    on_shell = 10 + 8 * noise(1, 70) / np.linalg.norm(noise(1, 70))
+    samples = np.vstack([np.zeros(70), on_shell])
+    sample_with_warning("weights can't be trusted", logdensity, samples, 50, num_warmup=100)
+
+
+def test_a_funnel_too_large_to_cut_up_gets_warnings():
+    def logdensity(x):
+        return (
+            normal_logdensity(x[0] / 3) + normal_logdensity(x[1:] / jnp.exp(x[0] / 2)) - 35 * x[0]
+        )
+
+    result = sample_with_warning("diverged", logdensity, noise(50, 71), 400)
+    assert any("R-hat is" in message for message in result.warnings)
+
+
+def test_an_improper_posterior_gets_a_warning():
+    sample_with_warning("proper", lambda x: -(x[0] ** 2), noise(20, 2), 100)
+
+
+def test_a_short_run_gets_a_warning():
+    target = Mixture(2)
+    for num_draws in (1, 5):
+        sample_with_warning("effective sample size", target.logdensity, target.centres, num_draws)
+
+
+@pytest.mark.parametrize(("shift", "constant"), [(3e6, 0), (0, 1e7)])
+def test_a_large_offset_is_right_in_float64_and_warned_of_in_float32(shift, constant, dtype):
+    offsets = np.array([shift, constant])
+
+    def logdensity(x):
+        return normal_logdensity(x - offsets[:1]) - offsets[1:].sum()
+
+    if dtype == "float32":
+        sample_with_warning("use float64", logdensity, shift + noise(20, 2), 200)
+    else:
+        draws = gam.sample(KEY, logdensity, shift + noise(20, 2), 200).draws
+        assert_mean((draws - shift) ** 2, 1, 0.02)

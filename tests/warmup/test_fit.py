@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from gamcmc_jax._graph.gaussian import Gaussian
+from gamcmc_jax._warmup.fit import Draws, fit_scores
+from gamcmc_jax._warmup.masses import bridge
+
+
+def random_gaussian(rng, size, rank):
+    basis = np.linalg.qr(rng.normal(size=(size, rank)))[0]
+    scales = np.geomspace(1e-4, 1e4, size)
+    return Gaussian(scales * rng.normal(size=size), scales, basis, 10 ** rng.uniform(-1, 1, rank))
+
+
+def fit(truth, whitened, heights, pulls, is_dense=True, has_walls=False):
+    """Fit from a rough start, and return the fit's root and mean in the truth's own units."""
+    draws = Draws(truth.colour(whitened), heights, has_walls)
+    start = Gaussian.diagonal(0 * truth.mean, 0.5 * truth.scales)
+    found = fit_scores(start, draws, pulls @ truth.inverse_factor, is_dense)
+    return np.linalg.svd(truth.inverse_factor @ found.factor)[1], truth.whiten(found.mean)
+
+
+@pytest.mark.parametrize(("size", "rank", "count"), [(1, 1, 5), (20, 20, 40), (450, 5, 300)])
+def test_a_gaussian_is_recovered_from_few_draws_that_have_not_spread(size, rank, count):
+    rng = np.random.default_rng(0)
+    truth = random_gaussian(rng, size, rank)
+    whitened = 0.3 + 0.5 * rng.normal(size=(count, size))
+    heights = -np.sum(whitened**2, axis=1) / 2
+    stretches, offset = fit(truth, whitened, heights, -whitened, is_dense=rank == size)
+    np.testing.assert_allclose(stretches, 1, atol=0.02)
+    np.testing.assert_allclose(offset, 0, atol=0.02)
+
+
+def test_heavy_tails_leave_the_shape_exact():
+    rng = np.random.default_rng(0)
+    whitened = stats.multivariate_t(np.zeros(20), df=5, seed=rng).rvs(1000)
+    spreads = 5 + np.sum(whitened**2, axis=1)
+    heights, pulls = -12.5 * np.log(spreads), -25 * whitened / spreads[:, None]
+    stretches, _ = fit(random_gaussian(rng, 20, 20), whitened, heights, pulls)
+    assert stretches.max() / stretches.min() < 1.05
+
+
+def test_behind_a_wall_the_draws_overrule_the_gradients():
+    rng = np.random.default_rng(0)
+    whitened = rng.exponential(size=(4000, 2))
+    heights, pulls = -whitened.sum(axis=1), -np.ones_like(whitened)
+    stretches, offset = fit(random_gaussian(rng, 2, 2), whitened, heights, pulls, has_walls=True)
+    np.testing.assert_allclose(stretches, 1, atol=0.15)
+    np.testing.assert_allclose(offset, 1, atol=0.1)
+
+
+@pytest.mark.parametrize("shift", [0.0, 2.0, 12.0])
+def test_the_bridges_bounds_hold_with_or_without_overlap(shift):
+    noise = np.random.default_rng(0).normal(size=(2, 1000))
+    inside, outside = 7 + shift * noise + [[shift**2 / 2], [-(shift**2) / 2]]
+    estimate, lower, upper, overlap = bridge(inside, outside)
+    assert lower < 7 < upper
+    assert overlap == pytest.approx({0: 1, 2: 0.45, 12: 0}[shift], abs=0.05)
+    assert shift == 12 or estimate == pytest.approx(7, abs=0.2)
