@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gamcmc_jax._base.density import Density
+from gamcmc_jax._base.density import Density, LogDensityFn
 from gamcmc_jax._chains.cycle import CycleInfo
 from gamcmc_jax._chains.diagnostics import Mixing
+from gamcmc_jax._sampling.precision import precision_doubt
 from gamcmc_jax._sampling.table import Table
 from gamcmc_jax._warmup.seeds import is_level
 from gamcmc_jax._warmup.warm_up import Tuning
@@ -20,10 +21,10 @@ _MIN_ENTRIES = 20
 _MAX_UNFORESEEN = 0.15  # of the mass, in modes that the warm-up had to find for itself
 # Steps vary in size, so a few divergences at the largest leave no ground unreached.
 _MAX_DIVERGENT = 0.01
-_MAX_ROUNDING = 0.05  # in standard deviations, or in log density
 
 
 class Run(NamedTuple):
+    logdensity_fn: LogDensityFn
     density: Density
     samples: np.ndarray  # [m, p], the approximate ones
     tuning: Tuning
@@ -145,23 +146,5 @@ def _crowding(run: Run) -> str | None:
 
 
 def _precision(run: Run) -> str | None:
-    """Rounding is a bias that no other diagnostic shows."""
-    rounding = run.density.rounding
-    regions = [r.gaussian for r in run.tuning.regions if r.log_weight > np.log(_MATTERS / 10)]
-    # How far rounding each coordinate moves a point, in the region's own units.
-    steps = [np.max(rounding(g.mean) * g.stiffnesses()) for g in regions]
-    if rounding(np.median(run.info.logdensity)) > _MAX_ROUNDING:
-        cause = f"log densities near {np.median(run.info.logdensity):.3g}"
-        remedy = "remove the constant from each term of the log density"
-    elif max(steps, default=0) > 2 * _MAX_ROUNDING:
-        cause = "a parameter that is this far from zero for its width"
-        remedy = "centre that parameter"
-    else:
-        return None
-    if run.density.dtype == np.float32:
-        remedy = (
-            'use float64, by calling jax.config.update("jax_enable_x64", True) at the start and '
-            f"passing float64 samples; or {remedy}"
-        )
-    fault = f"{run.density.dtype} is too coarse for {cause}, so the draws may be biased."
-    return f"{fault} To fix it, {remedy}."
+    gaussians = [region.gaussian for region in run.tuning.regions]
+    return precision_doubt(run.logdensity_fn, run.density, gaussians, run.draws, run.info)

@@ -5,7 +5,7 @@ from jax import Array
 from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
 
 from gamcmc_jax._base.checks import check_count, check_key, warn
-from gamcmc_jax._base.density import LogDensityFn, trace_density_and_gradient
+from gamcmc_jax._base.density import Density, LogDensityFn, trace_density_and_gradient
 from gamcmc_jax._base.layout import PyTree, flatten_batch
 from gamcmc_jax._base.samples import Samples, clean_samples
 from gamcmc_jax._chains.cycle import CycleInfo
@@ -70,23 +70,29 @@ def sample(
         states = starting_states(runner, tuning.surveys, num_chains)
         states, _, _ = runner.run(cycle, states, _BURN_IN, tuning.thinning)
         _, draws, info = runner.run(cycle, states, num_draws, tuning.thinning)
-    return _checked_result(runner, samples, tuning, draws, info)
+    result = _checked_result(logdensity_fn, density, samples, tuning, draws, info)
+    for message in result.warnings[len(samples.warnings) :]:
+        warn(message)
+    return result
 
 
 def _checked_result(
-    runner: Runner, samples: Samples, tuning: Tuning, draws: np.ndarray, info: CycleInfo
+    logdensity_fn: LogDensityFn,
+    density: Density,
+    samples: Samples,
+    tuning: Tuning,
+    draws: np.ndarray,
+    info: CycleInfo,
 ) -> Result:
-    density, stats = runner.density, info._asdict()
+    stats = info._asdict()
     stats["mode"] = tuning.modes[stats.pop("region")]
     expected = np.bincount(tuning.modes, np.exp([region.log_weight for region in tuning.regions]))
     modes = mode_table(stats["mode"], expected)
     coordinates, heights = mixing(draws), mixing(stats["logdensity"][..., None])
     both = Mixing(*map(np.append, coordinates, heights))
-    messages = doubts(Run(density, samples.points, tuning, draws, info, both, modes))
-    for message in messages:
-        warn(message)
+    run = Run(logdensity_fn, density, samples.points, tuning, draws, info, both, modes)
     return Result(
-        warnings=samples.warnings + messages,
+        warnings=samples.warnings + doubts(run),
         modes=modes,
         stats=stats,
         steps_per_draw=tuning.thinning,

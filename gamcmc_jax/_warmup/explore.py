@@ -23,8 +23,8 @@ _WORTH_A_REGION = 1e-4  # of the known mass
 _WORTH_A_ROUND = 1e-3
 
 
-def find_missed_modes(runner: Runner, surveys: Sequence[Survey], room: int) -> list[Gaussian]:
-    """Seeds for up to `room` new regions."""
+def find_missed_modes(runner: Runner, surveys: Sequence[Survey]) -> list[Gaussian]:
+    """Seeds for new regions, the most promising first."""
     density, size = runner.density, runner.density.layout.size
     gaussians = [survey.region.gaussian for survey in surveys]
     masses = [survey.mass.estimate for survey in surveys]
@@ -62,7 +62,7 @@ def find_missed_modes(runner: Runner, surveys: Sequence[Survey], room: int) -> l
         if idle_rounds > min(len(gaussians) // 5, 5):
             break
     best_first = len(surveys) + np.argsort(-np.array(masses[len(surveys) :]))
-    return [gaussians[k] for k in best_first[:room]]
+    return [gaussians[k] for k in best_first]
 
 
 def _is_surprise(

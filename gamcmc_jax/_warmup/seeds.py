@@ -12,7 +12,7 @@ CLIMB_STEPS = 100
 _MAX_DIP = 0.5
 # Uneven, so that they can't all land on a lattice of modes; the middle first, as most paths fail.
 _PROBES = (0.471, 0.236, 0.737, 0.113, 0.881, 0.611, 0.347, 0.041, 0.957)
-_MEMBER_RANKS = (0.02, 0.5)
+_MEMBER_RANKS = (0.02, 0.5, 0.999)
 _ALWAYS_KEPT = 32
 
 
@@ -44,13 +44,18 @@ def group_by_paths(
     return groups
 
 
+def volume_margin(size: int) -> float:
+    """Regions whose log volumes differ by more than this are different, even with one centre."""
+    return 2 + size / 4
+
+
 def seed_regions(density: Density, samples: Samples) -> list[Gaussian]:
     """Diagonal first guesses, the most promising first."""
     size = samples.points.shape[1]
     ends = climb(density, samples.points, CLIMB_STEPS)
     groups = group_by_paths(density, ends.points, ends.heights, ends.heights)
     peaks = [group[0] for group in groups]
-    # A climb forgets the samples' spread, so a low and a middling sample of each group get a say.
+    # A climb forgets the samples' spread, so the low, middle and top of each group get a say.
     ranked = [group[np.argsort(samples.logdensities[group])] for group in groups]
     members = [rows[int(share * len(rows))] for share in _MEMBER_RANKS for rows in ranked]
 
@@ -62,9 +67,10 @@ def seed_regions(density: Density, samples: Samples) -> list[Gaussian]:
 
     table = np.arange(len(points)).reshape(-1, len(groups))
     peak, member = table[0], table[1:]
-    is_broader = volumes[member] - volumes[peak] > 2 + size / 4
+    is_broader = volumes[member] - volumes[peak] > volume_margin(size)
     # A funnel's neck is high but holds nothing; a slab under a spike is low but may hold half.
-    is_neck = np.any(is_broader & (scores[member] > scores[peak] + 8), axis=0)
+    # Scores understate a correlated spike, so one that the samples vouch for is always kept.
+    is_neck = is_broader[-1] & (scores[member].max(axis=0) > scores[peak] + 8 + size)
     member = member[is_broader & (scores[member] > scores[peak] - size - 10)]
     broad = group_by_paths(density, points[member], heights[member], scores[member])
     kept = np.concatenate([peak[~is_neck], member[[group[0] for group in broad]]])

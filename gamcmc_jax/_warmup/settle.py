@@ -10,6 +10,7 @@ from gamcmc_jax._graph.gaussian import Gaussian
 from gamcmc_jax._graph.shapes import MAX_DENSE_SIZE
 from gamcmc_jax._warmup.fit import fit_scores, misfit
 from gamcmc_jax._warmup.runner import Region, Runner
+from gamcmc_jax._warmup.seeds import volume_margin
 from gamcmc_jax._warmup.window import Survey, log_shares, run_window
 
 _WINDOWS = (15, 15, 20, 25, 35, 50, 70, 100, 140, 220)  # then the last, again and again
@@ -54,7 +55,7 @@ def settle(
         matters = [k for k in rows if hopes[k] > np.log(_MATTERS)]
 
         streaks = np.where(rises > 0, streaks + 1, 0)
-        is_rising = bool(np.any(streaks[matters] > _MIN_WINDOWS))
+        is_rising = bool(np.any(streaks[matters] >= min(index, _MIN_WINDOWS + 1)))
         is_steady = not rises[matters].any() and all(
             _is_steady(surveys[k], fits[k], hopes[k]) for k in matters
         )
@@ -111,13 +112,15 @@ def _is_correlated(fit: Gaussian, survey: Survey) -> bool:
 def _without_twins(
     surveys: Sequence[Survey], fits: Sequence[Gaussian], rows: list[int]
 ) -> list[int]:
-    """Of regions that share both their draws and their centre, keep the heaviest."""
-    near = max(1.0, np.sqrt(len(fits[0].mean)) / 2)
+    """Of regions that share their draws, their centre and their size, keep the heaviest."""
+    size = len(fits[0].mean)
+    near = max(1.0, np.sqrt(size) / 2)
     kept: list[int] = []
     for k in sorted(rows, key=lambda k: -surveys[k].mass.estimate):
         if not any(
             max(surveys[k].mass.shares[j], surveys[j].mass.shares[k]) > 0.02
             and fits[j].distances(fits[k].mean) < near
+            and abs(fits[j].log_determinant - fits[k].log_determinant) < volume_margin(size)
             for j in kept
         ):
             kept.append(k)

@@ -38,9 +38,11 @@ def warm_up(runner: Runner, samples: Samples, budget: int) -> Tuning:
     seeds = seed_regions(runner.density, samples)
     room = int(np.clip(_MAX_SHAPE_NUMBERS // (size * min(size, 400)), 8, _MAX_REGIONS))
     surveys, is_rising = settle(runner, seeds[:room], budget)
-    missed = find_missed_modes(runner, surveys, room - len(surveys)) if len(surveys) > 1 else []
-    if missed:
-        surveys, is_rising = settle(runner, missed, budget // 2, [s.region for s in surveys])
+    missed = find_missed_modes(runner, surveys) if len(surveys) > 1 else []
+    spare = room - len(surveys)
+    if missed[:spare]:
+        known = [survey.region for survey in surveys]
+        surveys, is_rising = settle(runner, missed[:spare], budget // 2, known)
 
     pilot = Pilot(runner, surveys, group_modes(runner.density, surveys))
     if size <= _MAX_SPLIT_SIZE:
@@ -60,7 +62,7 @@ def warm_up(runner: Runner, samples: Samples, budget: int) -> Tuning:
         thinning=thinning,
         mode_bounds=bounds,
         is_rising=is_rising,
-        num_ignored=max(0, len(seeds) - room),
+        num_ignored=len(seeds[room:] + missed[spare:]),
     )
 
 

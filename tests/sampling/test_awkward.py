@@ -59,6 +59,20 @@ def test_a_slab_under_a_spike_keeps_its_half():
     assert_mean(np.mean(draws**2, axis=-1) < 0.1, 0.5, 0.01)
 
 
+@pytest.mark.parametrize("shift", [0.0, 0.7])
+def test_a_thin_tilted_mode_inside_a_broad_one_keeps_its_half(shift):
+    turn, widths = np.linalg.qr(noise(20, 20))[0], np.geomspace(0.001, 1, 20)
+    centre = np.full(20, shift)
+
+    def terms(x):
+        thin = normal_logdensity(x @ turn / widths) - np.log(widths).sum()
+        return jnp.stack([thin, normal_logdensity((x - centre) / 2) - 20 * np.log(2)])
+
+    samples = np.vstack([noise(150, 20) * widths @ turn.T, centre + 2 * noise(150, 20)])
+    draws = gam.sample(KEY, lambda x: jax.nn.logsumexp(terms(x)), samples).draws
+    assert_mean(np.abs(draws @ turn[:, 0]) < 0.005, 0.501, 0.01)
+
+
 def test_a_centred_hierarchy_whose_climbs_fall_down_its_neck():
     def logdensity(x):  # there are no data, so the scale keeps its exponential prior
         mean, log_scale, effects = x[0], x[1], x[2:]
@@ -97,7 +111,7 @@ def test_modes_that_chains_never_cross_get_a_warning():
     # One mode is a ball and the other a thin shell, so no linear map carries one to the other.
     def logdensity(x):
         shell = -((jnp.linalg.norm(x - 10) - 8) ** 2) / 2e-6
-        return jnp.logaddexp(normal_logdensity(x), shell - 28.5)
+        return jnp.logaddexp(normal_logdensity(x), shell - 25.3)
 
     on_shell = 10 + 8 * noise(1, 70) / np.linalg.norm(noise(1, 70))
     samples = np.vstack([np.zeros(70), on_shell])
@@ -136,3 +150,31 @@ def test_a_large_offset_is_right_in_float64_and_warned_of_in_float32(shift, cons
     else:
         draws = gam.sample(KEY, logdensity, shift + noise(20, 2), 200).draws
         assert_mean((draws - shift) ** 2, 1, 0.02)
+
+
+def test_a_likelihood_that_overflows_where_it_has_mass_gets_a_warning():
+    x = np.linspace(-4, 4, 100)
+    y = np.random.default_rng(0).random(100) < 1 / (1 + np.exp(-4 * x))
+
+    def logdensity(slope):
+        chances = jax.nn.sigmoid(slope * x)
+        return jnp.sum(y * jnp.log(chances) + (1 - y) * jnp.log(1 - chances)) - slope**2 / 200
+
+    sample_with_warning("overflows", logdensity, np.array([1.0, 2.0]), 200)
+
+
+def test_large_terms_that_cancel_get_a_warning():
+    counts = np.array([1e7, 2e7])
+
+    def logdensity(x):
+        return jnp.sum(counts * x - jnp.exp(x) - counts * (np.log(counts) - 1))
+
+    sample_with_warning("large terms", logdensity, np.log(counts)[None], 200)
+
+
+def test_a_coarse_float32_leaf_among_float64_ones_gets_a_warning(float64):
+    def logdensity(x):
+        return normal_logdensity(x["fine"]) + normal_logdensity((x["coarse"] - 1e4) / 2e-3)
+
+    samples = {"fine": np.zeros(1), "coarse": np.full(1, 1e4, np.float32)}
+    sample_with_warning("use float64", logdensity, samples, 200)
