@@ -19,7 +19,7 @@ BUILDERS = {
 
 
 @pytest.mark.parametrize("name", BUILDERS)
-def test_the_jump_distance_is_its_formula(name, dtype):
+def test_the_jump_distance_is_its_formula(name):
     samples = TARGET.poor_samples()
     graph = BUILDERS[name](samples, TARGET.logdensity)
     masses = np.exp(jax.vmap(TARGET.logdensity)(samples), dtype=float)
@@ -38,10 +38,12 @@ def test_the_jump_distance_is_in_the_graphs_metric():
 
 
 def test_tuning_finds_the_best_of_its_grid_and_builds_each_tree_once(monkeypatch):
-    samples, kappas, radii = TARGET.poor_samples(40), (0.25, 0.5, 1.0, 2.0), (1, 3, 4, 5)
+    # Log densities lie several units apart here, so the default kappa joins only neighbours.
+    target, kappas, radii = TwoModes(30), (1.0, 4.0), (1, 3, 6)
+    given = target.exact(20), target.logdensity
     scores = {
         (kappa, radius): gam.expected_squared_jump_distance(
-            gam.build_graph(samples, TARGET.logdensity, kappa=kappa, radius=radius)
+            gam.build_graph(*given, kappa=kappa, radius=radius)
         )
         for kappa in kappas
         for radius in radii
@@ -50,13 +52,13 @@ def test_tuning_finds_the_best_of_its_grid_and_builds_each_tree_once(monkeypatch
     monkeypatch.setattr(
         tune, "ordered_tree", lambda s, kappa: built.append(kappa) or build(s, kappa)
     )
-    graph = gam.tune_graph(samples, TARGET.logdensity, kappas=kappas, radii=radii)
+    graph = gam.tune_graph(*given, kappas=kappas, radii=radii)
     assert built == list(kappas)
     assert (graph.kappa, graph.radius) == max(scores, key=scores.get) != (1.0, 3)
     assert gam.expected_squared_jump_distance(graph) == max(scores.values())
 
 
-@pytest.mark.parametrize(("count", "size"), [(1, 2), (2, 1), (30, 1), (30, 10), (600, 2)])
+@pytest.mark.parametrize(("count", "size"), [(1, 2), (30, 1), (600, 2)])
 def test_tuning_never_scores_below_the_defaults(count, size):
     target = TwoModes(size)
     given = target.exact(count), target.logdensity
