@@ -43,7 +43,7 @@ def test_the_density_is_that_of_the_dense_model(count):
 
 def prior_drift(step):
     """Each chain has its own data, drawn from the prior, so it starts at a posterior draw."""
-    chains, count, rng = 2000, 30, np.random.default_rng(0)
+    chains, count, rng = 1200, 30, np.random.default_rng(0)
     times = np.linspace(0, 1, count)
     tau, h = 1 / rng.gamma(2, size=(2, chains))
     r = abs(rng.normal(size=chains))

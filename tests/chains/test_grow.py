@@ -106,7 +106,7 @@ def test_a_twin_whose_balls_hold_a_spare_slot_is_caught():
     assert_biased(jump_drift(target, twin, gam.gaussian_relaxation()))
 
 
-def test_pytrees_and_the_metric_survive_growth(dtype):
+def test_pytrees_and_the_metric_survive_growth(float64):
     target = TwoModes(2, gap=12.0)
 
     def logdensity(position):
@@ -118,7 +118,7 @@ def test_pytrees_and_the_metric_survive_growth(dtype):
     algorithm = gam.accelerate(baseline, logdensity, graph, gam.gaussian_relaxation())
     run = gam.run_growing_chains(KEY, algorithm, samples, 20, capacity=20, num_warmup=100)
     assert run.draws["b"].shape == (4, 20, 1)
-    assert run.draws["b"].dtype == run.approx_samples["b"].dtype == dtype
+    assert run.draws["b"].dtype == run.approx_samples["b"].dtype == "float64"
     rebuilt = gam.build_graph(run.approx_samples, logdensity, kappa=0.5, radius=2, metric=metric)
     np.testing.assert_allclose(run.graph.transition_matrix(), rebuilt.transition_matrix())
 

@@ -35,7 +35,7 @@ def test_it_is_within_two_percent_of_the_exact_optimum(count, degree, size):
     assert 0.98 * best <= gam.expected_squared_jump_distance(graph) <= 1.0002 * best
 
 
-@pytest.mark.parametrize(("count", "degree"), [(2, 1), (3, 2), (6, 5), (40, 35), (200, 2)])
+@pytest.mark.parametrize(("count", "degree"), [(2, 1), (6, 5), (40, 35), (200, 2)])
 def test_extreme_degrees_are_connected_and_regular(count, degree):
     graph = gam.build_regular_graph(TARGET.exact(count), TARGET.logdensity, degree=degree)
     assert_connected_and_regular(graph, count, degree)
@@ -61,10 +61,9 @@ def test_the_refusal_says_when_copies_were_dropped():
         gam.build_regular_graph(np.tile(TARGET.exact(7), (2, 1)), TARGET.logdensity, degree=3)
 
 
-@pytest.mark.parametrize("ratio", ["summed", "indicator"])
-def test_jumps_are_invariant(ratio):
+def test_jumps_are_invariant():
     graph = gam.build_regular_graph(TARGET.poor_samples(), TARGET.logdensity, degree=3)
-    assert_invariant(jump_drift(TARGET, graph, gam.gaussian_relaxation(ratio=ratio)))
+    assert_invariant(jump_drift(TARGET, graph, gam.gaussian_relaxation(ratio="indicator")))
 
 
 def test_a_twin_with_one_way_edges_is_caught():

@@ -38,9 +38,8 @@ def test_the_jump_distance_is_in_the_graphs_metric():
 
 
 def test_tuning_finds_the_best_of_its_grid_and_builds_each_tree_once(monkeypatch):
-    # Log densities lie several units apart here, so the default kappa joins only neighbours.
-    target, kappas, radii = TwoModes(30), (1.0, 4.0), (1, 3, 6)
-    given = target.exact(20), target.logdensity
+    # On this slope the default kappa joins only neighbours, so the default's jumps are short.
+    given, kappas, radii = (np.arange(20.0), lambda x: 1.5 * x), (1.0, 4.0), (1, 3, 6)
     scores = {
         (kappa, radius): gam.expected_squared_jump_distance(
             gam.build_graph(*given, kappa=kappa, radius=radius)

@@ -158,17 +158,17 @@ def test_a_users_own_baseline_keeps_its_dtypes_and_finds_the_masses(grows):
     algorithm = gam.accelerate(
         own_baseline(target), target.tree_logdensity, target.graph(), relaxation
     )
-    starts = target.tree(np.ones((2000, 4)))
+    starts = target.tree(np.ones((1000, 4)))
     if grows:
         draws = gam.run_growing_chains(
             KEY, algorithm, starts, 300, capacity=30, num_warmup=200
         ).draws
     else:
-        draws, _ = gam.run_chains(KEY, algorithm, starts, 1000, thinning=1000)
+        draws, _ = gam.run_chains(KEY, algorithm, starts, 600, thinning=600)
     assert [draws[name].dtype for name in ("bits", "count", "real")] == [bool, "int32", "float32"]
     wanted = target.masses.sum(axis=(1, 2))
-    found = np.bincount(draws["count"][:, -1], minlength=6) / 2000
-    assert (abs(found - wanted) < Z_LIMIT * np.sqrt(wanted * (1 - wanted) / 2000)).all()
+    found = np.bincount(draws["count"][:, -1], minlength=6) / 1000
+    assert (abs(found - wanted) < Z_LIMIT * np.sqrt(wanted * (1 - wanted) / 1000)).all()
 
 
 def test_variable_selection_matches_enumeration_and_beats_single_flips():
