@@ -43,7 +43,10 @@ def balance(caps: np.ndarray, loads: np.ndarray) -> np.ndarray | None:
         rows, columns = np.sum(caps * out, axis=1) + ridge, np.sum(caps.T * back, axis=0) + ridge
         coupling = caps.T * out
         coupling[coupling < 1e-100] = 0  # products that underflow are very slow
-        factor = scipy.linalg.cho_factor(np.diag(columns) - (coupling.T / rows) @ coupling)
+        try:
+            factor = scipy.linalg.cho_factor(np.diag(columns) - (coupling.T / rows) @ coupling)
+        except (np.linalg.LinAlgError, ValueError):
+            return None  # rounding outweighed the ridge, or the loads are not finite
         by_column = scipy.linalg.cho_solve(factor, coupling.T @ (row_errors / rows) - column_errors)
         by_row = -(row_errors + coupling @ by_column) / rows
         slope = row_errors @ by_row + column_errors @ by_column

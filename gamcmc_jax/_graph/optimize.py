@@ -137,6 +137,10 @@ def _solve(
             break
         num_steps = min(_STAGE_STEPS, max_steps - done)
         dual, loads, bound = jax.device_get(ascend(on_device, dual, loads, stiffness, num_steps))
+        if not np.isfinite(bound):  # L-BFGS broke down, so start it again from the best so far
+            loads, stiffness = best.loads, 2 * stiffness
+            dual = _first_dual(problem.residual(loads))
+            continue
         dual = _refreshed(dual, rng)
         best = best._replace(bound=max(best.bound, float(bound)))
         feasible = balance(problem.caps, (loads + _LEAST_LOAD) * is_edge)

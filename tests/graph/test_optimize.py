@@ -5,6 +5,7 @@ import pytest
 
 import gamcmc_jax as gam
 from benchmarks.exact import least_norm
+from gamcmc_jax._graph import optimize
 from gamcmc_jax._graph.matrix import MatrixWalk
 from tests.invariance import (
     TwoModes,
@@ -91,6 +92,19 @@ def test_a_wide_gap_gets_a_warning_and_a_feasible_matrix():
         hasty = gam.optimize_transitions(graph, max_steps=2)
     assert hasty.norm > 1.01 * hasty.norm_lower_bound
     assert_feasible(hasty, masses, np.asarray(graph.transition_matrix()) > 0)
+
+
+def test_the_search_recovers_from_a_stage_that_breaks_down(monkeypatch):
+    factors, ascend = iter([np.nan]), optimize.ascend
+
+    def breaks_once(*given):
+        factor = next(factors, 1.0)
+        return jax.tree.map(lambda leaf: leaf * factor, ascend(*given))
+
+    monkeypatch.setattr(optimize, "ascend", breaks_once)
+    graph = gam.optimize_transitions(uneven_problem("balls", 2)[0])
+    assert next(factors, None) is None
+    assert graph.norm < 1.01 * graph.norm_lower_bound
 
 
 def test_the_threshold_graph_joins_far_pairs_by_their_rows():
