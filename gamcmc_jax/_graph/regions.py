@@ -18,7 +18,7 @@ from gamcmc_jax._graph.metric import covariance_factor
 from gamcmc_jax._graph.shapes import DenseShapes, LowRankShapes, stack_shapes
 
 # Jumps within a region are mostly wasted, but with none, two equal modes would just alternate.
-_SELF_PROPOSAL = 0.3
+_SELF_PROPOSAL = 0.15
 _LIGHT_SHARE = 0.1  # of proposals, spread by the square root of mass
 
 
@@ -81,9 +81,16 @@ def region_graph(
 
 
 def _walk(weights: np.ndarray) -> np.ndarray:
-    """Propose by mass, but favour light regions, whose estimated mass may be too low."""
+    """A reversible walk that avoids staying put, so that a chain's errors in weight cancel.
+
+    Its stationary distribution is the mass, tilted toward light regions in case theirs is too low.
+    """
     wanted = (1 - _LIGHT_SHARE) * weights + _LIGHT_SHARE * np.sqrt(weights) / np.sqrt(weights).sum()
-    matrix = wanted * np.where(np.eye(len(weights), dtype=bool), _SELF_PROPOSAL, 1)
+    # Sinkhorn scaling of the flows a_i a_j, with the diagonal damped, to the wanted row sums.
+    pulls = wanted
+    for _ in range(50):
+        pulls = np.sqrt(pulls * wanted / (pulls.sum() - (1 - _SELF_PROPOSAL) * pulls))
+    matrix = pulls * np.where(np.eye(len(weights), dtype=bool), _SELF_PROPOSAL, 1)
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 

@@ -65,6 +65,7 @@ def _mixing(run: Run) -> str | None:
     # A log density may be flat, but a coordinate that never varies is stuck.
     stuck = np.append(np.zeros(len(names) - 1), np.inf)
     sizes = np.where(np.isnan(run.mixing.ess), stuck, run.mixing.ess)
+    sizes = np.minimum(sizes, run.info.region.size)  # tiny runs can look antithetic by chance
     rhats = np.nan_to_num(run.mixing.rhat, nan=1.0, posinf=np.inf)
     faults = []
     if rhats.max() > _MAX_RHAT:

@@ -1,5 +1,6 @@
 """Whether rounding has changed the target: a bias that no other diagnostic shows."""
 
+import contextlib
 from collections.abc import Sequence
 
 import jax
@@ -35,7 +36,7 @@ def precision_doubt(
 
     if np.quantile(blur, 0.95) > _MAX_ROUNDING:
         cause, remedy = "a parameter this far from zero for its width", "centre that parameter"
-    elif _noise(density, points, heights, steps) > _MAX_ROUNDING:
+    elif _is_noisy(logdensity_fn, density, points, 0.3 / np.sqrt(points.shape[1]) * steps):
         cause = "the large terms in this log density"
         remedy = "remove large constants from each term"
     elif np.any(info.num_nonfinite) and _is_cut(
@@ -59,14 +60,24 @@ def _epsilons(layout: Layout) -> np.ndarray:
     return np.repeat([float(np.finfo(dtype).eps) for dtype in layout.dtypes], sizes)
 
 
-def _noise(density: Density, points: np.ndarray, heights: np.ndarray, steps: np.ndarray) -> float:
-    """The rounding error of log Π. Large terms may cancel, so its size alone can't tell."""
-    steps = 0.03 / points.shape[1] ** 0.25 * steps
-    bends = density.values(np.stack([points + steps, points - steps])).sum(axis=0) - 2 * heights
-    bends = bends[np.isfinite(bends)]
-    # A quantile, so that a kink or a narrow neck under a few probes does not count.
-    measured = np.quantile(np.abs(bends - np.median(bends)), 0.68) / 6**0.5 if len(bends) else 0
-    return max(float(measured), float(density.rounding(np.median(heights))))
+def _is_noisy(
+    logdensity_fn: LogDensityFn, density: Density, points: np.ndarray, steps: np.ndarray
+) -> bool:
+    """Whether log Π has large rounding errors, which its size hides if large terms cancel."""
+    ends = np.stack([points, points + steps])
+    values, gradients = density.values_and_gradients(ends)
+    is_inside = np.isfinite(values).all(axis=0)
+    if not is_inside.any():
+        return False
+    if density.rounding(np.median(values[0, is_inside])) > _MAX_ROUNDING:
+        return True
+    # Values that disagree with the gradients are cause enough to compile a float64 copy.
+    rises = np.sum(gradients.mean(axis=0) * steps, axis=1)[is_inside]
+    misses = np.abs(np.diff(values[:, is_inside], axis=0) - rises)
+    if np.quantile(misses, 0.8) < _MAX_ROUNDING / 2:
+        return False
+    errors = _in_float64(logdensity_fn, density, points[is_inside]) - values[0, is_inside]
+    return bool(np.isfinite(errors).any() and np.std(errors[np.isfinite(errors)]) > _MAX_ROUNDING)
 
 
 def _is_cut(
@@ -74,13 +85,18 @@ def _is_cut(
 ) -> bool:
     """Whether points that seem outside the support have a fair density in float64."""
     is_outside = ~np.isfinite(density.values(probes))
-    if density.dtype != np.float32 or is_outside.mean() <= _MAX_CUT:
+    if is_outside.mean() <= _MAX_CUT:
         return False
+    values = _in_float64(logdensity_fn, density, probes[is_outside])
+    return bool(np.sum(values > np.quantile(heights, 0.01)) > _MAX_CUT * len(probes))
+
+
+def _in_float64(logdensity_fn: LogDensityFn, density: Density, points: np.ndarray) -> np.ndarray:
+    """Log densities at a higher precision than the run's, or NaN if there is none to be had."""
     layout = density.layout
     wide = Layout(layout.treedef, layout.shapes, (np.dtype(float),) * len(layout.shapes))
-    try:
-        with jax.enable_x64(True):
-            values = trace_density(logdensity_fn, wide).values(probes[is_outside])
-    except Exception:  # code written for float32 may fail in any way, and the run must not be lost
-        return False
-    return bool(np.sum(values > np.quantile(heights, 0.01)) > _MAX_CUT * len(probes))
+    if wide != layout:
+        # Code written for float32 may fail in any way, and the finished run must not be lost.
+        with contextlib.suppress(Exception), jax.enable_x64(True):
+            return trace_density(logdensity_fn, wide).values(points)
+    return np.full(len(points), np.nan)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gamcmc_jax._base.density import Density
 from gamcmc_jax._chains.cycle import CycleInfo
 from gamcmc_jax._warmup.fit import Draws
 from gamcmc_jax._warmup.masses import Mass, estimate_masses
@@ -17,6 +18,7 @@ _TARGET_REJECTION = 0.13
 _TRAJECTORY = 3.0
 _MAX_WARMUP_LEAPFROG_STEPS = 32
 _MAX_KEPT_NUMBERS = 2e7
+_UNSEEN_LOG_WIDTH = 5.0  # allowed for in each dimension
 
 
 class Survey(NamedTuple):
@@ -69,6 +71,7 @@ def run_window(runner: Runner, regions: Sequence[Region], num_steps: int) -> lis
             walls += _hits_wall(info).sum(axis=1)
 
     all_points, all_heights = np.hstack(points), np.hstack(heights)
+    _check_bounded(runner.density, all_points)
     own_draws = [
         Draws(
             all_points[labels == k].reshape(-1, size).astype(float),
@@ -80,6 +83,10 @@ def run_window(runner: Runner, regions: Sequence[Region], num_steps: int) -> lis
     ]
     gaussians = [region.gaussian for region in regions]
     masses = estimate_masses(runner.rng, runner.density, gaussians, log_weights, own_draws)
+    for k, mass in enumerate(masses):
+        # The bound presumes draws that fill the region. These may have seen only a patch of it.
+        if _has_not_mixed(all_points[labels == k]):
+            masses[k] = mass._replace(upper=mass.upper + _UNSEEN_LOG_WIDTH * size)
     return [
         Survey(
             dataclasses.replace(
@@ -90,6 +97,22 @@ def run_window(runner: Runner, regions: Sequence[Region], num_steps: int) -> lis
         )
         for k, region in enumerate(regions)
     ]
+
+
+def _check_bounded(density: Density, points: np.ndarray) -> None:
+    is_lost = ~(np.abs(points).max(axis=(0, 1)) < (1e30 if points.dtype == np.float32 else 1e100))
+    if is_lost.any():
+        name = density.layout.coordinate_names()[is_lost.argmax()]
+        raise ValueError(
+            f"Chains drifted without limit along {name}, so logdensity_fn seems to be improper. "
+            "Give that parameter a proper prior."
+        )
+
+
+def _has_not_mixed(points: np.ndarray) -> bool:
+    """Whether [chain, draw, p] points mostly differ more between chains than within them."""
+    points = points.astype(float)
+    return bool(np.mean(points.mean(axis=1).var(axis=0) >= points.var(axis=1).mean(axis=0)) > 0.5)
 
 
 def _blocks(num_steps: int) -> Iterator[int]:

@@ -45,8 +45,8 @@ def test_keeping_every_local_move_is_caught(monkeypatch):
     assert_biased(local_drift())
 
 
-def test_picking_the_likeliest_region_is_caught(monkeypatch):
-    monkeypatch.setattr(Regions, "project", lambda _, key, at: jnp.argmax(at.log_responsibilities))
+def test_ignoring_the_responsibilities_is_caught(monkeypatch):
+    monkeypatch.setattr(Regions, "project", lambda _, key, at: jax.random.randint(key, (), 0, 3))
     assert_biased(local_drift())
 
 

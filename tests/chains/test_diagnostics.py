@@ -18,7 +18,7 @@ def test_ess_matches_theory_and_blackjax(correlation):
     assert found.ess[0] == pytest.approx(
         draws.size * (1 - correlation) / (1 + correlation), rel=0.1
     )
-    assert found.ess[0] == pytest.approx(jax.jit(blackjax.ess_bulk)(draws[..., 0]), rel=0.02)
+    assert found.ess[0] == pytest.approx(float(jax.jit(blackjax.ess_bulk)(draws[..., 0])), rel=0.02)
     assert found.rhat[0] < 1.01
 
 

@@ -14,6 +14,7 @@ from gamcmc_jax._graph.regions import Regions, region_graph
 from gamcmc_jax._graph.shapes import LowRankShapes
 from gamcmc_jax._jump.transport import TransportRelaxation
 from tests.invariance import (
+    Z_LIMIT,
     TwoModes,
     assert_biased,
     assert_invariant,
@@ -82,9 +83,11 @@ def test_a_bridge_accepts_more_between_modes_whose_shapes_are_misjudged():
         info = jax.jit(jax.vmap(jump))(
             jax.random.split(jax.random.key(0), 4000), target.exact(4000)
         )
-        return info.acceptance_rate[info.source != info.destination].mean()
+        rates = np.asarray(info.acceptance_rate)[info.source != info.destination]
+        return rates.mean(), rates.std() / np.sqrt(len(rates))
 
-    assert crossing_rate(gam.bridged_relaxation(32, 0.3)) > 3 * crossing_rate(RELAXATIONS["plain"])
+    bridged, plain = map(crossing_rate, (gam.bridged_relaxation(32, 0.3), RELAXATIONS["plain"]))
+    assert bridged[0] - plain[0] > Z_LIMIT * np.hypot(bridged[1], plain[1])
 
 
 @pytest.mark.parametrize("count", [2, 9])

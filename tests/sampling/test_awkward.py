@@ -128,8 +128,10 @@ def test_a_funnel_too_large_to_cut_up_gets_warnings():
     assert any("R-hat is" in message for message in result.warnings)
 
 
-def test_an_improper_posterior_gets_a_warning():
-    sample_with_warning("proper", lambda x: -(x[0] ** 2), noise(20, 2), 100)
+def test_an_improper_posterior_gets_an_error_or_in_a_short_warm_up_a_warning():
+    with pytest.raises(ValueError, match=r"along x\[1\].*improper"):
+        gam.sample(KEY, lambda x: -(x[0] ** 2), noise(20, 2))
+    sample_with_warning("proper", lambda x: -(x[0] ** 2), noise(20, 2), 100, num_warmup=50)
 
 
 def test_a_short_run_gets_a_warning():
