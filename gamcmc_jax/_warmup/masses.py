@@ -23,6 +23,7 @@ class Mass(NamedTuple):
     overlap: float  # with its Gaussian, from 0 to 1
     shares: np.ndarray  # [regions], the mean responsibility of each for these draws
     saddles: np.ndarray  # [regions], the greatest log Π seen on the border with each
+    restarts: np.ndarray  # [chains, p], where its chains should go on from
 
 
 def estimate_masses(
@@ -31,14 +32,17 @@ def estimate_masses(
     gaussians: Sequence[Gaussian],
     log_weights: np.ndarray,
     draws: Sequence[Draws],
+    chain_counts: np.ndarray,
 ) -> list[Mass]:
     """The Gaussians must not have been fitted to these draws, or the estimates are biased."""
     count, size = len(gaussians), len(gaussians[0].mean)
     wanted = int(np.clip(_TOTAL_DRAWS // count, 128, 1024))
-    number = min(wanted, *(len(own.points) for own in draws))
+    number = max(min(wanted, *(len(own.points) for own in draws)), chain_counts.max())
     points, heights = np.empty((count, 2, number, size)), np.empty((count, 2, number))
     for k, (gaussian, own) in enumerate(zip(gaussians, draws, strict=True)):
         rows = np.linspace(0, len(own.points) - 1, number).astype(int)
+        # Each chain's last draw goes first, for `_restarts`.
+        rows[: chain_counts[k]] = np.arange(len(own.points)).reshape(chain_counts[k], -1)[:, -1]
         points[k] = own.points[rows], gaussian.colour(rng.normal(size=(number, size)))
         heights[k, 0] = own.heights[rows]
     heights[:, 1] = density.values(points[:, 1])
@@ -49,21 +53,43 @@ def estimate_masses(
         flat = points[block].reshape(-1, size)
         table = np.stack([gaussian.logdensities(flat) for gaussian in gaussians], axis=1)
         for k, terms in zip(block, table.reshape(len(block), 2, number, count), strict=True):
-            masses.append(_mass(k, terms + log_weights, log_weights[k], heights[k]))
+            ratios, shares, saddles = _compare(k, terms + log_weights, log_weights[k], heights[k])
+            restarts = _restarts(rng, points[k], ratios, chain_counts[k])
+            masses.append(Mass(*bridge(*ratios), shares, saddles, restarts))
     return masses
 
 
-def _mass(region: int, terms: np.ndarray, log_weight: float, heights: np.ndarray) -> Mass:
-    """`terms` is log w q for [own and Gaussian draws, draw, region]."""
+def _restarts(
+    rng: np.random.Generator, points: np.ndarray, ratios: np.ndarray, num_chains: int
+) -> np.ndarray:
+    """Each chain picks, by importance, between its last point and its share of the Gaussian draws.
+
+    This keeps its target, and brings back chains that strayed before the fit follows them away.
+    """
+    offered = len(ratios[1]) // num_chains * num_chains
+
+    def by_chain(values: np.ndarray) -> np.ndarray:
+        joined = np.concatenate([values[0, :num_chains], values[1, :offered]])
+        return joined.reshape(-1, num_chains, *values.shape[2:])
+
+    scores = by_chain(ratios)
+    picks = np.argmax(scores + rng.gumbel(size=scores.shape), axis=0)
+    return by_chain(points)[picks, np.arange(num_chains)]
+
+
+def _compare(
+    region: int, terms: np.ndarray, log_weight: float, heights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Log ratios, shares and saddles, from log w q for [own and Gaussian, draw, region]."""
     top = terms.max(axis=-1, keepdims=True)
     shares = np.exp(np.maximum(terms - top, -100))
     totals = shares.sum(axis=-1, keepdims=True)
     # Π r_k / q_k = w_k Π / Σ w q
-    inside, outside = heights + log_weight - (top + np.log(totals))[..., 0]
+    ratios = heights + log_weight - (top + np.log(totals))[..., 0]
     shares = (shares / totals)[0]
     on_border = np.minimum(shares, shares[:, region, None]) > 0.2
     saddles = np.max(np.where(on_border, heights[0, :, None], -np.inf), axis=0)
-    return Mass(*bridge(inside, outside), shares.mean(axis=0), saddles)
+    return ratios, shares.mean(axis=0), saddles
 
 
 def bridge(inside: np.ndarray, outside: np.ndarray) -> tuple[float, float, float, float]:

@@ -82,16 +82,14 @@ def run_window(runner: Runner, regions: Sequence[Region], num_steps: int) -> lis
         for k in range(count)
     ]
     gaussians = [region.gaussian for region in regions]
-    masses = estimate_masses(runner.rng, runner.density, gaussians, log_weights, own_draws)
+    masses = estimate_masses(runner.rng, runner.density, gaussians, log_weights, own_draws, counts)
     for k, mass in enumerate(masses):
         # The bound presumes draws that fill the region. These may have seen only a patch of it.
         if _has_not_mixed(all_points[labels == k]):
             masses[k] = mass._replace(upper=mass.upper + _UNSEEN_LOG_WIDTH * size)
     return [
         Survey(
-            dataclasses.replace(
-                region, step_size=step_sizes[k], starts=states.position[labels == k]
-            ),
+            dataclasses.replace(region, step_size=step_sizes[k], starts=masses[k].restarts),
             own_draws[k],
             masses[k],
         )
