@@ -111,10 +111,10 @@ def many_starts(key, logdensity, samples):
 
 METHODS = {
     "sample": regions,
+    # Named by particles × moves, and by training loops × epochs.
     "smc-2000x3": functools.partial(tempered_smc, particles=2000, moves=3),
     "smc-8000x1": functools.partial(tempered_smc, particles=8000, moves=1),
     "smc-8000x3": functools.partial(tempered_smc, particles=8000, moves=3),
-    "smc-32000x1": functools.partial(tempered_smc, particles=32000, moves=1),
     "flowmc-10x5": functools.partial(flow, loops=10, epochs=5),
     "flowmc-20x10": functools.partial(flow, loops=20, epochs=10),
     "nuts": many_starts,
