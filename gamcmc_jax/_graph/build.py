@@ -57,4 +57,6 @@ def tree_graph(
 ) -> Graph:
     edges = np.stack([parents[1:], np.arange(1, len(parents))], axis=1)
     walk = ball_walk(parents, radius)
-    return sites.reordered(order).graph(edges, walk, kappa=kappa, radius=radius)
+    return sites.reordered(order).graph(
+        edges, walk, kappa=np.float64(kappa), radius=np.int32(radius)
+    )

@@ -90,8 +90,8 @@ def optimize_transitions(
         walk=MatrixWalk(jax.device_put(log_matrix.astype(graph.layout.dtype))),
         kappa=None,
         radius=None,
-        norm=best.norm,
-        norm_lower_bound=best.bound,
+        norm=np.float64(best.norm),
+        norm_lower_bound=np.float64(best.bound),
     )
 
 
