@@ -116,7 +116,7 @@ METHODS = {
     "smc-8000x1": functools.partial(tempered_smc, particles=8000, moves=1),
     "smc-8000x3": functools.partial(tempered_smc, particles=8000, moves=3),
     "flowmc-10x5": functools.partial(flow, loops=10, epochs=5),
-    "flowmc-20x10": functools.partial(flow, loops=20, epochs=10),
+    "flowmc-5x3": functools.partial(flow, loops=5, epochs=3),
     "nuts": many_starts,
 }
 TARGETS = {"gaussian": 10, "skewed": 50}

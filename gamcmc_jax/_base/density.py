@@ -37,6 +37,13 @@ def scalar_logdensity(logdensity_fn: LogDensityFn, position: PyTree) -> Array:
             "logdensity_fn can't be traced by JAX. Write it with jax.numpy, and use jnp.where "
             "in place of `if` on the position."
         ) from error
+    except (TypeError, AttributeError) as error:
+        if isinstance(position, list):
+            error.add_note(
+                "The position is a list, because a list of arrays or dicts counts as one pytree. "
+                "If you passed a list of samples, stack them along a leading axis with np.stack."
+            )
+        raise
     if not isinstance(value, jax.Array | np.ndarray | np.number | float | int):
         raise TypeError(
             f"logdensity_fn must return a scalar, but returned a {type(value).__name__}. "

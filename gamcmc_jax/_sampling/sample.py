@@ -2,7 +2,7 @@
 
 import numpy as np
 from jax import Array
-from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+from threadpoolctl import threadpool_limits
 
 from gamcmc_jax._base.checks import check_count, check_key, warn
 from gamcmc_jax._base.density import Density, LogDensityFn, trace_density_and_gradient

@@ -128,6 +128,7 @@ GOOD = np.eye(3, 2)
         ({"approx_samples": {"a": GOOD, "b": GOOD[:2]}}, r'\["b"\] has 2 rows but .*\["a"\] has 3'),
         ({"approx_samples": np.array([[1.0], [np.nan]])}, "not finite.*first row 1"),
         ({"approx_samples": np.array([[1e300]])}, "infinity as float32"),
+        ({"approx_samples": list(GOOD)}, "list of samples, stack them"),
         ({"approx_samples": GOOD * 1j}, "real numbers"),
         ({"logdensity_fn": lambda x: x}, r"scalar.*\(2,\)"),
         ({"logdensity_fn": lambda x: (x[0], x[1])}, "scalar.*tuple"),
