@@ -20,8 +20,8 @@ def test_the_installed_demo_runs_outside_the_checkout(tmp_path):
 
     assert row("gam.sample") == pytest.approx([1 / 6] * 6, abs=0.02)
     assert min(row("NUTS")) < 0.1
-    assert row("HMC with jumps") == pytest.approx([0.5], abs=0.02)
-    assert row("HMC alone")[0] in (0, 1)
+    assert row("with jumps") == pytest.approx([0.5], abs=0.02)
+    assert row("random walk")[0] in (0, 1)
     assert (tmp_path / "gamcmc_demo.png").stat().st_size > 10_000
 
 

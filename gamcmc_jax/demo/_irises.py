@@ -6,6 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from numpyro.distributions.transforms import StickBreakingTransform
 from numpyro.infer import SVI, Predictive, Trace_ELBO
 from sklearn.datasets import load_iris
 
@@ -35,10 +36,13 @@ def variational_draws(
         start = jax.random.choice(start_key, lengths, (components,))
 
         def guide(lengths: Array, components: int) -> None:
-            centres = numpyro.param("centres", jnp.stack([start, jnp.full(components, -0.5)]))
-            spreads = jnp.exp(numpyro.param("spreads", jnp.full((2, components), -2.0)))
-            counts = jnp.exp(numpyro.param("counts", jnp.full(components, 3.0)))
-            numpyro.sample("weights", dist.Dirichlet(counts))
+            rows = [start, jnp.full(components, -0.5), jnp.zeros(components)]
+            centres = numpyro.param("centres", jnp.stack(rows))
+            spreads = jnp.exp(numpyro.param("spreads", jnp.full((3, components), -2.0)))
+            sticks = dist.Normal(centres[2, 1:], spreads[2, 1:]).to_event(1)
+            numpyro.sample(
+                "weights", dist.TransformedDistribution(sticks, StickBreakingTransform())
+            )
             with numpyro.plate("component", components):
                 numpyro.sample("means", dist.Normal(centres[0], spreads[0]))
                 numpyro.sample("scales", dist.LogNormal(centres[1], spreads[1]))

@@ -14,7 +14,7 @@ from numpyro.diagnostics import effective_sample_size
 import gamcmc_jax as gam
 from gamcmc_jax.demo._irises import model, variational_draws
 
-_CHAINS, _STEPS, _BURN_IN = 64, 2100, 100
+_CHAINS, _STEPS, _BURN_IN = 64, 3100, 100
 _FITS, _DRAWS = 12, 25
 
 
@@ -32,7 +32,7 @@ def two_components(rng_key: Array, lengths: np.ndarray, left: Axes, right: Axes)
     flat = np.column_stack(jax.tree.leaves(samples)).reshape(_FITS, _DRAWS, -1)
     variances = flat.var(axis=1).mean(axis=0)
     graph = gam.build_graph(samples, logdensity_fn, metric=np.diag(variances))
-    baseline = blackjax.hmc(logdensity_fn, 0.4, variances, num_integration_steps=3)
+    baseline = blackjax.normal_random_walk(logdensity_fn, np.sqrt(variances))
     relaxation = gam.gaussian_relaxation()
     with_jumps = gam.accelerate(baseline, logdensity_fn, graph, relaxation, jump_probability=0.7)
     # Every chain starts from the first fit, as it would for someone who ran only one.
@@ -41,7 +41,7 @@ def two_components(rng_key: Array, lengths: np.ndarray, left: Axes, right: Axes)
     print("Two components. P(first mean < second mean) is exactly 0.5.")
     print(f"  {'':16}{'estimate':>10}{'effective draws/s':>20}")
     runs = {}
-    for name, algorithm in {"HMC alone": baseline, "HMC with jumps": with_jumps}.items():
+    for name, algorithm in {"random walk": baseline, "with jumps": with_jumps}.items():
         start = time.perf_counter()
         means = np.asarray(gam.run_chains(run_key, algorithm, starts, _STEPS)[0]["means"])
         runs[name] = Run(means[:, _BURN_IN:], time.perf_counter() - start)
