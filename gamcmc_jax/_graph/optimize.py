@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
-from threadpoolctl import threadpool_limits  # type: ignore[import-untyped]
+from threadpoolctl import threadpool_limits
 
 from gamcmc_jax._base.checks import check_count, check_flag, check_positive, is_traced, warn
 from gamcmc_jax._graph.dual import Dual, Problem, ascend
