@@ -60,7 +60,7 @@ TWINS = [
     ("refreshed", TransportRelaxation, "log_noise", lambda *_: 0.0),
     ("independent", TransportRelaxation, "log_noise", lambda *_: 0.0),
     ("bridged", TransportRelaxation, "log_noise", lambda *_: 0.0),
-    ("bridged", TransportRelaxation, "blend", lambda self, step: (step + 1.0) / self.num_steps),
+    ("bridged", TransportRelaxation, "blend", lambda self, step: jnp.ones(())),
 ]
 
 
