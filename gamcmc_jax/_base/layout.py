@@ -143,9 +143,7 @@ def as_floats(name: str, tree: PyTree, discrete: bool = False) -> PyTree:
     )
 
 
-def check_batch(
-    name: str, tree: PyTree, axis: str, *, finite: bool = True, discrete: bool = False
-) -> PyTree:
+def check_batch(name: str, tree: PyTree, axis: str, *, discrete: bool = False) -> PyTree:
     """Check a batch of positions, and return it as floats. `axis` says what a row is."""
     tree = as_floats(name, tree, discrete)
     leaves = [(_leaf_name(name, path), leaf) for path, leaf in jax.tree.leaves_with_path(tree)]
@@ -163,7 +161,7 @@ def check_batch(
                 f"{leaf_name} has {len(leaf)} rows but {first_name} has {len(first)}. "
                 f"Every leaf needs the same leading {axis} axis."
             )
-        if finite and not is_traced(leaf) and not np.isfinite(leaf).all():
+        if not is_traced(leaf) and not np.isfinite(leaf).all():
             rows = np.flatnonzero(~np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1))
             raise ValueError(
                 f"{leaf_name} is not finite: {len(rows)} of {len(leaf)} rows hold NaN or "

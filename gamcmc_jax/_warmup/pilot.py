@@ -9,7 +9,7 @@ import numpy as np
 from gamcmc_jax._chains.cycle import CycleState
 from gamcmc_jax._chains.diagnostics import ess, mixing, split_chains
 from gamcmc_jax._warmup.runner import Moves, Region, Runner, retune
-from gamcmc_jax._warmup.window import Survey, leapfrog_steps, log_shares
+from gamcmc_jax._warmup.window import Survey, leapfrog_steps, log_shares, stiff_step_size
 
 _PILOT_COST = 40_000  # evaluations in one trial, over all chains
 _MAX_LEAPFROG_STEPS = 128
@@ -74,7 +74,7 @@ class Pilot:
             self.trials.append(self._try(best.moves._replace(max_leapfrog_steps=longer)))
         if self.best.mode_ess >= GOOD_ESS:
             return
-        stiff = np.quantile(self.step_sizes, 0.2, weights=self.weights, method="inverted_cdf")
+        stiff = stiff_step_size(self.step_sizes, self.weights)
         base = self.trials[0].moves._replace(correlation=1.0, bridge_step_size=0.7 * stiff)
         for bridge_steps in _BRIDGE_STEPS:
             trial = self._try(base._replace(bridge_steps=bridge_steps))

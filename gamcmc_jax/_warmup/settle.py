@@ -97,16 +97,12 @@ def _is_steady(survey: Survey, fit: Gaussian, log_share: float) -> bool:
 def _needs_dense(surveys: Sequence[Survey], fits: Sequence[Gaussian]) -> bool:
     """Whether correlations remain that a few directions could not capture.
 
-    A mode that is merely not Gaussian also fits poorly, but its chains take long steps.
+    A mode that is merely not Gaussian also fits poorly, but leaves some of those directions unused.
     """
     return any(
-        misfit(fit, survey.draws) > 1.5 and _is_correlated(fit, survey)
+        misfit(fit, survey.draws) > 1.5 and np.min(np.abs(np.log(fit.stretches))) > 0.15
         for survey, fit in zip(surveys, fits, strict=True)
     )
-
-
-def _is_correlated(fit: Gaussian, survey: Survey) -> bool:
-    return bool(np.min(np.abs(np.log(fit.stretches))) > 0.15)
 
 
 def _without_twins(

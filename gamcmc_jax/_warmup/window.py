@@ -36,9 +36,14 @@ def log_shares(surveys: Sequence[Survey], bound: str = "estimate") -> np.ndarray
     return np.minimum(own - np.logaddexp.reduce(others), 0)
 
 
+def stiff_step_size(step_sizes: np.ndarray, weights: np.ndarray) -> float:
+    """A step size that suits all but the stiffest fifth of the mass."""
+    return float(np.quantile(step_sizes, 0.2, weights=weights, method="inverted_cdf"))
+
+
 def leapfrog_steps(step_sizes: np.ndarray, weights: np.ndarray, limit: int) -> int:
-    """Enough for all but the stiffest fifth of the mass to cross its region."""
-    stiff = np.quantile(step_sizes, 0.2, weights=weights, method="inverted_cdf")
+    """Enough to cross a region at the stiff step size."""
+    stiff = stiff_step_size(step_sizes, weights)
     return int(np.clip(np.round(_TRAJECTORY / stiff), 2, limit))
 
 
