@@ -25,7 +25,9 @@ from gamcmc_jax._jump.relaxation import Relaxation
 from gamcmc_jax._jump.segment import segment_relaxation
 from gamcmc_jax._jump.step import JumpInfo, JumpState, graph_jump_step, init
 from gamcmc_jax._jump.transport import bridged_relaxation, transport_relaxation
-from gamcmc_jax._sampling.result import Result
+from gamcmc_jax._sampling.plots import plot_graph
+from gamcmc_jax._sampling.result import Result, load
+from gamcmc_jax._sampling.resume import resume
 from gamcmc_jax._sampling.sample import sample
 from gamcmc_jax._sampling.table import Table
 from gamcmc_jax._warmup.climb import find_modes
@@ -57,7 +59,10 @@ __all__ = [
     "gaussian_relaxation",
     "graph_jump_step",
     "init",
+    "load",
     "optimize_transitions",
+    "plot_graph",
+    "resume",
     "run_chains",
     "run_growing_chains",
     "sample",

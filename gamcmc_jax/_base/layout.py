@@ -68,15 +68,18 @@ class Layout:
         """An abstract position, for `jax.eval_shape`."""
         return self.treedef.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
 
+    def leaf_names(self) -> list[str]:
+        """Such as "beta", or "layers.0.bias". A bare array is called x."""
+        paths = [path for path, _ in jax.tree.leaves_with_path(self.example())]
+        return [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path in paths]
+
     def coordinate_names(self) -> list[str]:
-        """A name for each flat coordinate, such as "beta[0, 1]". A bare array is called x."""
-        names = []
-        for path, leaf in jax.tree.leaves_with_path(self.example()):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
-            names += [
-                name + (str(list(index)) if index else "") for index in np.ndindex(leaf.shape)
-            ]
-        return names
+        """A name for each flat coordinate, such as "beta[0, 1]"."""
+        return [
+            name + (str(list(index)) if index else "")
+            for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
 
     def check_matches(self, name: str, other: "Layout") -> None:
         remedy = "A position must be shaped like one row of the approximate samples."

@@ -30,6 +30,8 @@ class CycleInfo(NamedTuple):
     logdensity: Array
     region: Array  # the one most responsible for the new position
     jumps_accepted: Array
+    source: Array  # the regions of the last jump that was accepted, or −1
+    destination: Array
     acceptance_rate: Array  # of the local trajectory
     is_divergent: Array
     num_nonfinite: Array  # proposals, of either kind, whose log density was not finite
@@ -70,10 +72,15 @@ class Cycle(Kernel):
             moved, info = graph_jump_step(
                 key, carry[0], self.logdensity_fn, self.graph, self.relaxation
             )
-            return moved, carry[1] + jnp.stack([info.is_accepted, info.is_nonfinite])
+            counts = carry[1][:2] + jnp.stack([info.is_accepted, info.is_nonfinite])
+            edge = jnp.where(
+                info.is_accepted, jnp.stack([info.source, info.destination]), carry[1][2:]
+            )
+            return moved, jnp.concatenate([counts, edge])
 
-        start = (JumpState(state.position, state.logdensity), jnp.zeros(2, jnp.int32))
-        jumped, (num_accepted, num_nonfinite) = jax.lax.fori_loop(0, self.num_jumps, jump, start)
+        start = (JumpState(state.position, state.logdensity), jnp.array([0, 0, -1, -1], jnp.int32))
+        jumped, tally = jax.lax.fori_loop(0, self.num_jumps, jump, start)
+        num_accepted, num_nonfinite, source, destination = tally
 
         position = layout.flatten(jumped.position)
         location = regions.locate(position)
@@ -81,7 +88,7 @@ class Cycle(Kernel):
             state.pinned == FREE, regions.project(region_key, location), state.pinned
         )
         # A random length avoids resonance, and a shared one keeps the chains in step.
-        fraction = jax.random.uniform(shared_key)
+        fraction = jax.random.uniform(shared_key, dtype=jnp.float32)
         num_steps = 1 + jnp.floor(fraction * self.max_leapfrog_steps).astype(jnp.int32)
         step_size = self.step_sizes[region]
         moved, location, local = local_move(
@@ -92,6 +99,8 @@ class Cycle(Kernel):
             logdensity=moved.logdensity,
             region=first_index(scores >= jnp.max(scores)),
             jumps_accepted=num_accepted,
+            source=source,
+            destination=destination,
             acceptance_rate=local.acceptance_rate,
             is_divergent=local.is_divergent,
             num_nonfinite=num_nonfinite + local.is_nonfinite,

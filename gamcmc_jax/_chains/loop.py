@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from gamcmc_jax._base.layout import Layout, PyTree
 from gamcmc_jax._chains.baseline import is_from_blackjax
+from gamcmc_jax._chains.devices import BY_CHAIN, CHAINS, SHARED, count_devices, place, to_host
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Kernel(abc.ABC):
         return self.step(shared_key, rng_key, state)
 
 
-@functools.partial(jax.jit, static_argnames="capacity")
+@functools.partial(jax.jit, static_argnames=("capacity", "mesh"))
 def advance(
     kernel: Kernel,
     rng_key: Array,
@@ -65,17 +67,38 @@ def advance(
     count: int,
     thinning: int,
     capacity: int,
+    mesh: Mesh | None = None,
 ) -> tuple[Any, tuple[PyTree, Any]]:
     """Make draws `first` to `first + count`, and return positions and info as [chain, capacity].
 
-    A step's keys depend only on its number, so draws do not depend on how a run is cut up.
+    A step's keys depend only on its number and its chain's, so they do not depend on how a run is
+    cut up, in time or among devices. Each device runs the whole loop alone, on its own chains.
     """
+    loop = functools.partial(_advance_own_chains, capacity, count_devices(mesh))
+    if mesh is not None:
+        specs = (SHARED, SHARED, BY_CHAIN, SHARED, SHARED, SHARED)
+        loop = jax.shard_map(loop, mesh=mesh, in_specs=specs, out_specs=BY_CHAIN, check_vma=False)
+    return loop(kernel, rng_key, states, first, count, thinning)
+
+
+def _advance_own_chains(
+    capacity: int,
+    num_devices: int,
+    kernel: Kernel,
+    rng_key: Array,
+    states: Any,
+    first: int,
+    count: int,
+    thinning: int,
+) -> tuple[Any, tuple[PyTree, Any]]:
     num_chains = len(jax.tree.leaves(states)[0])
+    first_chain = jax.lax.axis_index(CHAINS) * num_chains if num_devices > 1 else 0
 
     @jax.jit  # traced once, for both its shapes and the loop
     def step(number: Array, states: Any) -> tuple[Any, tuple[PyTree, Any]]:
-        keys = jax.random.split(jax.random.fold_in(rng_key, number), num_chains + 1)
-        states, info = jax.vmap(kernel.step, (None, 0, 0))(keys[0], keys[1:], states)
+        keys = jax.random.split(jax.random.fold_in(rng_key, number), num_devices * num_chains + 1)
+        own_keys = jax.lax.dynamic_slice_in_dim(keys, 1 + first_chain, num_chains)
+        states, info = jax.vmap(kernel.step, (None, 0, 0))(keys[0], own_keys, states)
         return states, (states.position, _without_trajectories(info))
 
     def body(offset: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
@@ -118,18 +141,33 @@ def advance_in_chunks(
     *,
     thinning: int,
     chunk: int,
+    mesh: Mesh | None,
     report: Callable[[int], Any],
+    first: int = 0,
+    stores: Any = None,
 ) -> tuple[Any, tuple[PyTree, Any]]:
-    """`advance`, with draws moved to the host and `report(count)` called after each chunk."""
-    stores: Any = None
-    for first in range(0, num_draws, chunk):
-        count = min(chunk, num_draws - first)
-        states, records = advance(kernel, rng_key, states, first, count, thinning, chunk)
+    """`advance`, with draws moved to the host and `report(count)` called after each chunk.
+
+    To go on with a run, pass `stores` that have room for `num_draws` and are filled up to `first`.
+    """
+    kernel, states = place(kernel, mesh, SHARED), place(states, mesh, BY_CHAIN)
+    for start in range(first, num_draws, chunk):
+        count = min(chunk, num_draws - start)
+        states, records = advance(kernel, rng_key, states, start, count, thinning, chunk, mesh)
         if stores is None:
-            stores = jax.tree.map(
-                lambda leaf: np.empty((len(leaf), num_draws, *leaf.shape[2:]), leaf.dtype), records
-            )
+            stores = with_room(jax.tree.map(lambda leaf: to_host(leaf)[:, :0], records), num_draws)
         for store, leaf in zip(jax.tree.leaves(stores), jax.tree.leaves(records), strict=True):
-            store[:, first : first + count] = np.asarray(leaf)[:, :count]
+            store[:, start : start + count] = to_host(leaf)[:, :count]
         report(count)
     return states, stores
+
+
+def with_room(records: Any, num_draws: int) -> Any:
+    """Copies of [chain, draw, ...] arrays, lengthened to `num_draws`."""
+
+    def lengthen(leaf: np.ndarray) -> np.ndarray:
+        store = np.empty((len(leaf), num_draws, *leaf.shape[2:]), leaf.dtype)
+        store[:, : leaf.shape[1]] = leaf
+        return store
+
+    return jax.tree.map(lengthen, records)

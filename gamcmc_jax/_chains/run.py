@@ -1,6 +1,7 @@
 """`run_chains`: many chains of any algorithm in one compiled loop."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,6 +13,15 @@ from gamcmc_jax._base.checks import check_count, check_flag, check_key, is_trace
 from gamcmc_jax._base.layout import Layout, PyTree, check_batch
 from gamcmc_jax._chains.accelerate import Mixture
 from gamcmc_jax._chains.baseline import check_algorithm, check_has_position, initial_state
+from gamcmc_jax._chains.devices import (
+    BY_CHAIN,
+    chain_mesh,
+    check_divides,
+    is_remote,
+    mesh_of,
+    place,
+    to_host,
+)
 from gamcmc_jax._chains.loop import Kernel, Static, advance, advance_in_chunks
 from gamcmc_jax._chains.progress import progress
 
@@ -41,6 +51,7 @@ def run_chains(
     thinning: int = 1,
     progress_bar: bool = False,
     discrete: bool = False,
+    devices: Sequence[Any] | None = None,
 ) -> tuple[PyTree, Any]:
     """Run many chains at once, and return their draws and info, each leaf [chain, step, ...].
 
@@ -57,6 +68,8 @@ def run_chains(
         progress_bar: show a bar on a terminal or in a notebook. The draws are the same.
         discrete: keep boolean and integer leaves as they are, where they would become floats. An
             algorithm from `accelerate` needs no telling: it follows its graph.
+        devices: such as `jax.devices()`, to share the chains equally among them. By default, those
+            over which `initial_positions` is already split, or else JAX's default device.
 
     Returns:
         The draws and the info. Momenta and proposals in BlackJAX's info are set to None.
@@ -69,13 +82,15 @@ def run_chains(
             f"thinning is {thinning} but num_steps is {num_steps}, so no draw would be kept. "
             "Lower thinning or raise num_steps."
         )
-    states, run_key = start_chains(
-        kernel, rng_key, initial_positions, check_flag("discrete", discrete)
-    )
+    mesh = mesh_of(initial_positions) if devices is None else chain_mesh(devices)
+    positions = jax.tree.map(lambda x: to_host(x) if is_remote(x) else x, initial_positions)
+    states, run_key = start_chains(kernel, rng_key, positions, check_flag("discrete", discrete))
+    check_divides("initial_positions", len(jax.tree.leaves(states)[0]), mesh)
 
     num_draws = num_steps // thinning
     if not progress_bar or is_traced(states):
-        return advance(kernel, run_key, states, 0, num_draws, thinning, num_draws)[1]
+        states = place(states, mesh, BY_CHAIN)
+        return advance(kernel, run_key, states, 0, num_draws, thinning, num_draws, mesh)[1]
     with progress("sampling", num_draws * thinning, True) as update:
         _, records = advance_in_chunks(
             kernel,
@@ -84,9 +99,10 @@ def run_chains(
             num_draws,
             thinning=thinning,
             chunk=-(-num_draws // _BAR_UPDATES),
+            mesh=mesh,
             report=lambda count: update(count * thinning),
         )
-    return jax.device_put(records)
+    return place(records, mesh, BY_CHAIN)
 
 
 def as_kernel(algorithm: SamplingAlgorithm) -> Kernel:

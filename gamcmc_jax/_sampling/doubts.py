@@ -23,7 +23,9 @@ _MAX_UNFORESEEN = 0.15  # of the mass, in modes that the warm-up had to find for
 _MAX_DIVERGENT = 0.01
 
 
-class Run(NamedTuple):
+class Case(NamedTuple):
+    """A finished run, as the checks see it."""
+
     logdensity_fn: LogDensityFn
     density: Density
     samples: np.ndarray  # [m, p], the approximate ones
@@ -34,12 +36,12 @@ class Run(NamedTuple):
     modes: Table
 
 
-def doubts(run: Run) -> list[str]:
+def doubts(run: Case) -> list[str]:
     checks = (_crossing, _mixing, _divergences, _far_mass, _unsettled, _crowding, _precision)
     return [message for check in checks if (message := check(run))]
 
 
-def _crossing(run: Run) -> str | None:
+def _crossing(run: Case) -> str | None:
     weights, entries, bounds = run.modes["weight"], run.modes["entries"], run.tuning.mode_bounds
     is_split = (weights > _MATTERS) & (weights < 1 - _MATTERS)
     is_sure = (run.modes["ess"] >= _MIN_ESS / 4) & (run.modes["mcse"] <= _MAX_WEIGHT_ERROR)
@@ -60,7 +62,7 @@ def _crossing(run: Run) -> str | None:
     )
 
 
-def _mixing(run: Run) -> str | None:
+def _mixing(run: Case) -> str | None:
     names = [*run.density.layout.coordinate_names(), "the log density"]
     # A log density may be flat, but a coordinate that never varies is stuck.
     stuck = np.append(np.zeros(len(names) - 1), np.inf)
@@ -81,7 +83,7 @@ def _mixing(run: Run) -> str | None:
     )
 
 
-def _divergences(run: Run) -> str | None:
+def _divergences(run: Case) -> str | None:
     is_divergent = np.asarray(run.info.is_divergent)
     count, repeats = is_divergent.sum(), np.sum(is_divergent[:, 1:] & is_divergent[:, :-1])
     # Divergences in a row show a place where chains stick, however rarely they find it.
@@ -94,7 +96,7 @@ def _divergences(run: Run) -> str | None:
     )
 
 
-def _far_mass(run: Run) -> str | None:
+def _far_mass(run: Case) -> str | None:
     """Mass that no sample points to was found by luck, so there may be more."""
     regions, size = run.tuning.regions, run.draws.shape[2]
     far = 3 * (np.sqrt(size) + 3)
@@ -110,24 +112,21 @@ def _far_mass(run: Run) -> str | None:
     )
 
 
-def _stray_share(run: Run, far: float) -> float:
+def _stray_share(run: Case, far: float) -> float:
     """The share of draws that a valley parts from their region: a long tail has no valley."""
     points = run.draws.reshape(-1, run.draws.shape[2])
     rows = np.linspace(0, len(points) - 1, min(len(points), 4096)).astype(int)
     owners, heights = np.ravel(run.info.region)[rows], np.ravel(run.info.logdensity)[rows]
     strays = 0
     for k in np.unique(owners):
-        survey, own = run.tuning.surveys[k], points[rows[owners == k]].astype(float)
-        is_far = survey.region.gaussian.distances(own) > far
-        summit = np.argmax(survey.draws.heights)
-        floors = np.minimum(heights[owners == k][is_far], survey.draws.heights[summit])
-        strays += np.sum(
-            ~is_level(run.density, own[is_far], survey.draws.points[summit], floors - 3)
-        )
+        summit, own = run.tuning.summits[k], points[rows[owners == k]].astype(float)
+        is_far = run.tuning.regions[k].gaussian.distances(own) > far
+        floors = np.minimum(heights[owners == k][is_far], run.density.values(summit))
+        strays += np.sum(~is_level(run.density, own[is_far], summit, floors - 3))
     return strays / len(rows)
 
 
-def _unsettled(run: Run) -> str | None:
+def _unsettled(run: Case) -> str | None:
     if not run.tuning.is_rising:
         return None
     return (
@@ -136,7 +135,7 @@ def _unsettled(run: Run) -> str | None:
     )
 
 
-def _crowding(run: Run) -> str | None:
+def _crowding(run: Case) -> str | None:
     if not run.tuning.num_ignored:
         return None
     return (
@@ -146,6 +145,6 @@ def _crowding(run: Run) -> str | None:
     )
 
 
-def _precision(run: Run) -> str | None:
+def _precision(run: Case) -> str | None:
     gaussians = [region.gaussian for region in run.tuning.regions]
     return precision_doubt(run.logdensity_fn, run.density, gaussians, run.draws, run.info)

@@ -1,70 +1,242 @@
-"""What `sample` returns."""
+"""What `sample` returns, and `load` opens."""
 
 import dataclasses
+import functools
+import os
+import textwrap
+from typing import Any
 
+import jax
 import numpy as np
 from blackjax import SamplingAlgorithm
 
-from gamcmc_jax._base.layout import PyTree
-from gamcmc_jax._chains.cycle import Cycle
-from gamcmc_jax._chains.diagnostics import Mixing
+from gamcmc_jax._base.checks import check_flag, warn
+from gamcmc_jax._base.density import Density
+from gamcmc_jax._base.files import as_path, check_writable, replacing
+from gamcmc_jax._base.layout import Layout, PyTree
 from gamcmc_jax._graph.graph import Graph
 from gamcmc_jax._jump.relaxation import Relaxation
+from gamcmc_jax._sampling import plots, storage, views
+from gamcmc_jax._sampling.arviz import to_arviz
+from gamcmc_jax._sampling.evidence import log_evidence
+from gamcmc_jax._sampling.model import Model, Sites
+from gamcmc_jax._sampling.plots import Axes, Coordinate
+from gamcmc_jax._sampling.run import Run
+from gamcmc_jax._sampling.structure import with_classes_of
 from gamcmc_jax._sampling.summary import coordinate_table
-from gamcmc_jax._sampling.table import Table
+from gamcmc_jax._sampling.table import Table, as_html, printable
+from gamcmc_jax._warmup.runner import build_cycle, graph_of
+
+_MAX_SAVED_LOG_LIKELIHOOD = 1e8  # numbers
+_PRINTED_ROWS = 12
+_REATTACH = "gam.numpyro.resume(loaded, model, *model_args, num_draws=0) can compute it again."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The draws of `sample`, with their diagnostics and the tuned sampler. Only `sample` makes one.
+    """The draws of `sample`, with their diagnostics and the tuned sampler. Don't make one yourself.
 
     Attributes:
         warnings: every reason found to doubt the run; each was raised as a `SamplingWarning`.
-        modes: a row for each mode: its `weight`, that weight's standard error `mcse`, how often
-            chains came in from another mode (`entries`), and the `ess` and `r_hat` of membership.
-        stats: arrays of shape [chain, draw], for the step that made each draw: `mode`,
-            `logdensity`, `jumps_accepted`, the local move's `acceptance_rate` and `is_divergent`,
-            and `num_nonfinite`, the proposals rejected for a log density that was not finite.
-        steps_per_draw: how many steps of `algorithm` made each draw.
     """
 
     warnings: list[str]
-    modes: Table
-    stats: dict[str, np.ndarray]
-    steps_per_draw: int
-    _flat_draws: np.ndarray
-    _mixing: Mixing
-    _cycle: Cycle
+    _run: Run
+    _density: Density | None  # None if loaded
+    _model: Model | None
 
     @property
     def draws(self) -> PyTree:
-        """The position's pytree, each leaf a NumPy array of shape [chain, draw, ...]."""
-        return self.graph.layout.unflatten(self._flat_draws)
+        """The position's pytree, each leaf a NumPy array of shape [chain, draw, ...].
+
+        For a NumPyro model, a dict of its own sites, constrained, with the deterministic ones.
+        """
+        return self._positions if self._model is None else dict(self._sites)
 
     @property
+    def modes(self) -> Table:
+        """A row for each mode: its `weight`, that weight's standard error `mcse`, how often chains
+        came in from another mode (`entries`), and the `ess` and `r_hat` of membership.
+        """
+        return self._run.modes
+
+    @functools.cached_property
+    def stats(self) -> dict[str, np.ndarray]:
+        """Arrays of shape [chain, draw], for the step that made each draw.
+
+        They are `mode`, `logdensity`, `jumps_accepted`, the local move's `acceptance_rate` and
+        `is_divergent`, and `num_nonfinite`, the proposals whose log density was not finite.
+        """
+        names = ("logdensity", "jumps_accepted", "acceptance_rate", "is_divergent", "num_nonfinite")
+        return {name: getattr(self._run.info, name) for name in names} | {"mode": self._run.labels}
+
+    @property
+    def steps_per_draw(self) -> int:
+        """How many steps of `algorithm` made each draw."""
+        return self._run.steps_per_draw
+
+    @functools.cached_property
     def graph(self) -> Graph:
         """The tuned graph of regions, for `accelerate` or `graph_jump_step`."""
-        return self._cycle.graph
+        return graph_of(self._run.tuning.regions, self._run.layout)
 
     @property
     def relaxation(self) -> Relaxation:
         """The tuned relaxation for `graph`."""
-        return self._cycle.relaxation
+        return self._run.tuning.moves.relaxation
 
-    @property
+    @functools.cached_property
     def algorithm(self) -> SamplingAlgorithm:
         """The whole tuned kernel, jumps and local moves, for `run_chains` or BlackJAX."""
-        return SamplingAlgorithm(self._cycle.init, self._cycle)
+        if self._density is None:
+            raise ValueError(
+                "A file holds no code, so this result has no density to run. "
+                "gam.resume(result, logdensity_fn, 0) gives one that has."
+            )
+        tuning = self._run.tuning
+        cycle = build_cycle(self._density, tuning.regions, tuning.moves, self._run.layout)
+        return SamplingAlgorithm(cycle.init, cycle)
 
     def summary(self) -> Table:
         """A row for each coordinate: name, mean, sd, q5, q50, q95, mcse, ess and r_hat.
 
         `mcse` is the Monte Carlo standard error of the mean. `ess` and `r_hat` are rank-normalised.
         """
-        names = self.graph.layout.coordinate_names()
-        return coordinate_table(names, self._flat_draws, self._mixing)
+        return coordinate_table(self.draws, self._run.mixing if self._model is None else None)
+
+    def log_evidence(self) -> tuple[float, float]:
+        """The log of the density's integral, and its standard error, by bridge sampling.
+
+        It is the log marginal likelihood if the density keeps its normalising constants, as a
+        NumPyro model's does. It counts only the modes that the run found.
+        """
+        return log_evidence(self._run, len(self.warnings) > len(self._run.input_warnings))
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws and sampler statistics for ArviZ, with a NumPyro model's data and likelihood.
+
+        Args:
+            log_likelihood: whether to compute it for each draw and observation, as `az.loo` needs.
+        """
+        names = Layout.of(self.draws, batch_axes=2).leaf_names()
+        if len(set(names)) < len(names):
+            raise ValueError(f"Two leaves of the position share a name, among {names}. Rename one.")
+        groups = {"posterior": dict(zip(names, jax.tree.leaves(self.draws), strict=True))}
+        if self._model is not None:
+            groups["observed_data"] = self._model.observed
+        if check_flag("log_likelihood", log_likelihood) and self._model is not None:
+            if self._model.log_likelihood_fn is not None:
+                groups["log_likelihood"] = self._model.log_likelihood_fn(self._positions)
+            elif self._model.observed:
+                warn(f"This file was saved without the pointwise log likelihood. {_REATTACH}")
+        dims = {} if self._model is None else self._model.dims
+        attributes = {"inference_library": "gamcmc_jax", "warnings": "\n".join(self.warnings)}
+        return to_arviz(groups, self.stats, dims, attributes)
+
+    def plot_graph(
+        self, *, x: Coordinate | None = None, y: Coordinate | None = None, ax: Axes = None
+    ) -> Axes:
+        """The regions over the draws, joined by lines as wide as their counts of accepted jumps.
+
+        Args:
+            x, y: names or row numbers from `summary`. By default, those that best part the modes.
+            ax: Matplotlib axes to draw on; by default, those of a new figure.
+        """
+        return views.graph_view(self._run, self.draws, x, y, ax)
+
+    def plot_modes(self, *, ax: Axes = None) -> Axes:
+        """The modes' weights, with 95% intervals for their Monte Carlo error."""
+        return plots.plot_modes(self.modes, ax)
+
+    def plot_trace(
+        self, name: Coordinate | None = None, *, num_chains: int = 4, ax: Axes = None
+    ) -> Axes:
+        """One coordinate along the first `num_chains` chains, coloured by mode."""
+        return views.trace_view(self._run, self.draws, name, num_chains, ax)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the whole run to one file, for `load`. An old file goes only once this is whole."""
+        write(self, path, with_log_likelihood=True)
+
+    @property
+    def _positions(self) -> PyTree:
+        return self._run.layout.unflatten(self._run.draws)
+
+    @functools.cached_property
+    def _sites(self) -> Sites:
+        return {} if self._model is None else self._model.sites_fn(self._positions)
+
+    @functools.cached_property
+    def _text(self) -> str:
+        chains, draws, size = self._run.draws.shape
+        count = len(self.modes["mode"])
+        modes = Table({name: column[:_PRINTED_ROWS] for name, column in self.modes.items()})
+        blocks = [
+            f"{_counted(chains, 'chain')} of {_counted(draws, 'draw')}, in "
+            f"{_counted(size, 'dimension')}, with {_counted(count, 'mode')}",
+            *[repr(modes) + _more(count, "result.modes")] * (count > 1),
+            repr(coordinate_table(self.draws, None, _PRINTED_ROWS))
+            + _more(Layout.of(self.draws, batch_axes=2).size, "result.summary()"),
+            *(textwrap.fill(printable(f"Warning: {warning}"), 88) for warning in self.warnings),
+        ]
+        return "\n\n".join(blocks)
 
     def __repr__(self) -> str:
-        chains, draws, size = self._flat_draws.shape
-        lines = [f"{chains} chains of {draws} draws in {size} dimensions", repr(self.modes)]
-        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
+        return self._text
+
+    def _repr_html_(self) -> str:
+        return as_html(self._text)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _more(count: int, whole: str) -> str:
+    return f"\n... and {count - _PRINTED_ROWS:,} more in {whole}" if count > _PRINTED_ROWS else ""
+
+
+def write(result: Result, path: str | os.PathLike, *, with_log_likelihood: bool) -> None:
+    target, model, run = check_writable("path", path), result._model, result._run
+    groups = {} if model is None else {"sites": result._sites, "observed": model.observed}
+    is_too_large = False
+    if with_log_likelihood and model is not None and model.log_likelihood_fn is not None:
+        numbers = run.labels.size * sum(np.size(data) for data in model.observed.values())
+        is_too_large = numbers > _MAX_SAVED_LOG_LIKELIHOOD
+        if not is_too_large:
+            groups["log_likelihood"] = model.log_likelihood_fn(result._positions)
+    with replacing(target) as file:
+        dims = {} if model is None else model.dims
+        storage.pack(file, storage.Contents(run, result.warnings, groups, dims))
+    if is_too_large:
+        warn(f"The run was saved, but not its pointwise log likelihood, which is huge. {_REATTACH}")
+
+
+def load(path: str | os.PathLike, *, like: PyTree | None = None) -> Result:
+    """Open a saved run or a checkpoint. Nothing in the file is run as code.
+
+    Args:
+        path: a file from `Result.save`, or the `checkpoint` of a run.
+        like: one position, if positions are of a class of your own. Without it, such a class
+            comes back as a named tuple with the same fields.
+
+    Raises:
+        ValueError: if the file is damaged, is not a saved run, or is from a newer release.
+    """
+    run, warnings, groups, dims = storage.read(as_path("path", path))
+    if like is not None:
+        run = dataclasses.replace(run, layout=with_classes_of(like, run.layout))
+    model = _saved_model(groups, dims) if groups else None
+    return Result(warnings=warnings, _run=run, _density=None, _model=model)
+
+
+def _saved_model(groups: dict[str, Sites], dims: dict[str, list[str]]) -> Model:
+    def stored(group: str) -> Any:
+        return (lambda _: groups[group]) if group in groups else None
+
+    return Model(
+        sites_fn=stored("sites"),
+        log_likelihood_fn=stored("log_likelihood"),
+        observed=groups["observed"],
+        dims=dims,
+    )

@@ -1,20 +1,35 @@
 """The two tables of a run: its coordinates, and its modes."""
 
+import jax
 import numpy as np
 
-from gamcmc_jax._chains.diagnostics import Mixing, by_quantity, ess, rhat, split_chains
+from gamcmc_jax._base.layout import Layout, PyTree
+from gamcmc_jax._chains.diagnostics import Mixing, by_quantity, ess, mixing, rhat, split_chains
 from gamcmc_jax._sampling.table import Table
 
 
-def coordinate_table(names: list[str], draws: np.ndarray, mixing: Mixing) -> Table:
-    parts = []
-    for block in by_quantity(draws):
-        series = block.astype(float, order="C")
-        mean, deviation = series.mean(axis=(1, 2)), series.std(axis=(1, 2))
-        error = deviation / np.sqrt(ess(split_chains(series)))
-        parts.append([mean, deviation, *np.quantile(series, [0.05, 0.5, 0.95], axis=(1, 2)), error])
-    columns = dict(zip(("mean", "sd", "q5", "q50", "q95", "mcse"), np.hstack(parts), strict=True))
-    return Table({"name": names, **columns, "ess": mixing.ess, "r_hat": mixing.rhat})
+def coordinate_table(draws: PyTree, known: Mixing | None, limit: int | None = None) -> Table:
+    """Of a pytree of [chain, draw, ...] arrays, whose mixing may be known already."""
+    columns = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(draws) if leaf.size]
+    names = Layout.of(draws, batch_axes=2).coordinate_names()[:limit]
+    firsts = np.cumsum([0, *(leaf.shape[2] for leaf in columns[:-1])])
+    rooms = len(names) - firsts
+    columns = [leaf[..., :room] for leaf, room in zip(columns, rooms, strict=True) if room > 0]
+    # A deterministic site may be constant, whole-numbered or not finite.
+    with np.errstate(invalid="ignore", over="ignore"):
+        blocks = [block for leaf in columns for block in by_quantity(leaf)]
+        values = np.hstack([_describe(block.astype(float, order="C")) for block in blocks])
+        if known is None:
+            parts = [mixing(leaf if leaf.dtype.kind == "f" else 1.0 * leaf) for leaf in columns]
+            known = Mixing(*map(np.concatenate, zip(*parts, strict=True)))
+    described = dict(zip(("mean", "sd", "q5", "q50", "q95", "mcse"), values, strict=True))
+    return Table({"name": names, **described, "ess": known.ess, "r_hat": known.rhat})
+
+
+def _describe(series: np.ndarray) -> list[np.ndarray]:
+    mean, deviation = series.mean(axis=(1, 2)), series.std(axis=(1, 2))
+    error = deviation / np.sqrt(ess(split_chains(series)))
+    return [mean, deviation, *np.quantile(series, [0.05, 0.5, 0.95], axis=(1, 2)), error]
 
 
 def mode_table(labels: np.ndarray, expected: np.ndarray) -> Table:

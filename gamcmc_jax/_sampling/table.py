@@ -35,12 +35,21 @@ class Table(Mapping[str, np.ndarray]):
         return "\n".join("  ".join(row) for row in zip(*columns, strict=True))
 
     def _repr_html_(self) -> str:
-        # The class keeps notebooks from reading a dollar sign in a name as maths.
-        return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(repr(self))}</pre>'
+        return as_html(repr(self))
+
+
+def as_html(text: str) -> str:
+    # The classes keep notebooks from reading a dollar sign in a name as maths.
+    return f'<pre class="tex2jax_ignore mathjax_ignore">{html.escape(text)}</pre>'
+
+
+def printable(text: str) -> str:
+    return text if text.isprintable() else repr(text)
 
 
 def _cell(column: str, value: Any) -> str:
     if not isinstance(value, np.floating):
-        text = str(value)
-        return text if text.isprintable() else repr(text)
+        return printable(str(value))
+    if np.isnan(value):
+        return "-"
     return format(value, {"ess": ".0f", "r_hat": ".3f", "mcse": ".2g"}.get(column, ".4g"))

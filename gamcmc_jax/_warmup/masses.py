@@ -99,13 +99,7 @@ def bridge(inside: np.ndarray, outside: np.ndarray) -> tuple[float, float, float
     exceeds log Z by a KL divergence, and importance sampling rarely overshoots.
     """
     outside = np.maximum(outside, inside.min() - 100)
-
-    def imbalance(level: float) -> float:
-        return expit(outside - level).sum() - expit(level - inside).sum()
-
-    ends = np.concatenate([inside, outside])
-    margin = 20 + 1e-12 * np.abs(ends).max()
-    estimate = brentq(imbalance, ends.min() - margin, ends.max() + margin, xtol=1e-3, disp=False)
+    estimate = bridge_level(inside, outside)
     overlap = 2 * float(expit(outside - estimate).mean())
     if overlap * len(inside) < 10:
         lower = np.logaddexp.reduce(outside) - np.log(len(outside)) - 3
@@ -113,3 +107,15 @@ def bridge(inside: np.ndarray, outside: np.ndarray) -> tuple[float, float, float
     # Draws from chains are correlated, and some may not have settled.
     error = 0.1 + 4 * np.sqrt(6 * max(1 / overlap - 1, 0) / len(inside))
     return estimate, estimate - error, estimate + error, overlap
+
+
+def bridge_level(inside: np.ndarray, outside: np.ndarray) -> float:
+    """Bennett's log Z, at which E_q σ(ratio − log Z) = E_target σ(log Z − ratio)."""
+
+    def imbalance(level: float) -> float:
+        return expit(outside - level).mean() - expit(level - inside).mean()
+
+    ends = np.concatenate([inside.ravel(), outside[np.isfinite(outside)]])
+    margin = 30 + 1e-12 * np.abs(ends).max()
+    low, high = ends.min() - margin, ends.max() + margin
+    return brentq(imbalance, low, high, xtol=1e-7, disp=False) if imbalance(low) > 0 else low

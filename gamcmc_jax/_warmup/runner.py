@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from gamcmc_jax._base.density import Density
 from gamcmc_jax._base.layout import Layout
 from gamcmc_jax._chains.cycle import FREE, Cycle, CycleInfo, CycleState
 from gamcmc_jax._chains.loop import advance_in_chunks
 from gamcmc_jax._graph.gaussian import Gaussian
+from gamcmc_jax._graph.graph import Graph
 from gamcmc_jax._graph.regions import region_graph
 from gamcmc_jax._jump.transport import TransportRelaxation
 
+# The loop compiles about a quarter sooner with Philox than with JAX's default generator.
+GENERATOR = "philox4x32"
 CHUNK = 10  # draws for each call of the compiled loop
 _FREE_WORK = 8192  # multiplications a chain that cost less than the loop's own overhead
 _RECOMPILE_WORK = 60_000  # and those that over a run cost about one compilation
@@ -39,18 +43,38 @@ class Moves(NamedTuple):
     bridge_step_size: float = 0.0
 
     @property
+    def relaxation(self) -> TransportRelaxation:
+        return TransportRelaxation(
+            float(self.correlation), int(self.bridge_steps), float(self.bridge_step_size)
+        )
+
+    @property
     def cost(self) -> float:
         """In evaluations of the density or its gradient, with one more for each move's overhead."""
         return (self.max_leapfrog_steps + 5) / 2 + self.num_jumps * (2 + 2 * self.bridge_steps)
 
 
+def as_key(words: np.ndarray) -> Array:
+    return jax.random.wrap_key_data(jax.device_put(words), impl=GENERATOR)
+
+
+def graph_of(regions: Sequence[Region], layout: Layout, capacity: int = 0) -> Graph:
+    log_weights = np.array([region.log_weight for region in regions])
+    return region_graph([region.gaussian for region in regions], log_weights, layout, capacity)
+
+
+def flat_cycle(density: Density, regions: Sequence[Region], moves: Moves, capacity: int) -> Cycle:
+    """On flat positions, and padded to `capacity` regions: the form that the compiled loop runs."""
+    flat = Layout.of(np.zeros(density.layout.size, density.dtype))
+    return build_cycle(density, regions, moves, flat, capacity)
+
+
 def build_cycle(
     density: Density, regions: Sequence[Region], moves: Moves, layout: Layout, capacity: int = 0
 ) -> Cycle:
-    log_weights = np.array([region.log_weight for region in regions])
-    graph = region_graph([region.gaussian for region in regions], log_weights, layout, capacity)
+    graph = graph_of(regions, layout, capacity)
     step_sizes = np.array([region.step_size for region in regions])
-    cycle = Cycle(density, graph, TransportRelaxation(1.0, 0, 0.0), 0, graph.rows, 1)
+    cycle = Cycle(density, graph, moves.relaxation, 0, graph.rows, 1)
     return retune(cycle, moves, step_sizes)
 
 
@@ -61,9 +85,7 @@ def retune(cycle: Cycle, moves: Moves, step_sizes: np.ndarray | None = None) -> 
         cycle = dataclasses.replace(cycle, step_sizes=jax.device_put(padded))
     return dataclasses.replace(
         cycle,
-        relaxation=TransportRelaxation(
-            float(moves.correlation), int(moves.bridge_steps), float(moves.bridge_step_size)
-        ),
+        relaxation=moves.relaxation,
         num_jumps=int(moves.num_jumps),
         max_leapfrog_steps=int(moves.max_leapfrog_steps),
     )
@@ -73,31 +95,33 @@ class Runner:
     """The warm-up's working state: its random numbers, and the shapes already compiled for."""
 
     def __init__(
-        self, rng_key: Array, density: Density, batch: int, report: Callable[[int], Any]
+        self,
+        rng_key: Array,
+        density: Density,
+        batch: int,
+        report: Callable[[int], Any],
+        mesh: Mesh | None = None,
     ) -> None:
-        self.density, self.batch, self.report = density, batch, report
+        self.density, self.batch, self.report, self.mesh = density, batch, report, mesh
         self.rng = np.random.default_rng(np.asarray(jax.random.key_data(rng_key)))
-        self._capacity = 0
+        self.capacity = 0
 
-    def new_key(self) -> Array:
-        # The loop compiles about a quarter sooner with Philox than with JAX's default generator.
-        data = self.rng.integers(2**32, size=2, dtype=np.uint32)
-        return jax.random.wrap_key_data(jax.device_put(data), impl="philox4x32")
+    def key_words(self) -> np.ndarray:
+        return self.rng.integers(2**32, size=2, dtype=np.uint32)
 
     def cycle(self, regions: Sequence[Region], moves: Moves) -> Cycle:
         """A kernel on flat positions, padded to a size that has been compiled if that is cheap."""
         count, size = len(regions), self.density.layout.size
         work = size * max(size, 16)
         padded = _padded_count(count, work)
-        if 0 < self._capacity < count:
+        if 0 < self.capacity < count:
             # Regions that have multiplied once tend to again.
-            self._capacity = max(
+            self.capacity = max(
                 padded, _padded_count(min(2 * count, _RECOMPILE_WORK // work), work)
             )
-        elif not self._capacity or (self._capacity - padded) * work > _RECOMPILE_WORK:
-            self._capacity = padded
-        flat = Layout.of(np.zeros(size, self.density.dtype))
-        return build_cycle(self.density, regions, moves, flat, self._capacity)
+        elif not self.capacity or (self.capacity - padded) * work > _RECOMPILE_WORK:
+            self.capacity = padded
+        return flat_cycle(self.density, regions, moves, self.capacity)
 
     def states(self, points: np.ndarray, pinned: np.ndarray | int = FREE) -> CycleState:
         dtype = self.density.dtype
@@ -106,16 +130,17 @@ class Runner:
         return CycleState(*fields)  # type: ignore[arg-type]
 
     def run(
-        self, cycle: Cycle, states: CycleState, num_draws: int, thinning: int = 1
+        self, cycle: Cycle, states: CycleState, num_draws: int
     ) -> tuple[CycleState, np.ndarray, CycleInfo]:
         """Advance any whole number of batches of chains. Everything returned is on the host."""
         parts = [
             advance_in_chunks(
                 cycle,
-                self.new_key(),
-                jax.device_put(CycleState(*(leaf[first : first + self.batch] for leaf in states))),
+                as_key(self.key_words()),
+                CycleState(*(leaf[first : first + self.batch] for leaf in states)),
                 num_draws,
-                thinning=thinning,
+                thinning=1,
+                mesh=self.mesh,
                 chunk=CHUNK,
                 report=self.report,
             )

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gamcmc_jax._base.samples import Samples
+from gamcmc_jax._chains.cycle import CycleState
 from gamcmc_jax._warmup.explore import find_missed_modes
 from gamcmc_jax._warmup.modes import group_modes
-from gamcmc_jax._warmup.pilot import GOOD_ESS, Pilot, weighted_regions
+from gamcmc_jax._warmup.pilot import GOOD_ESS, Pilot, starting_states, weighted_regions
 from gamcmc_jax._warmup.runner import Moves, Region, Runner
 from gamcmc_jax._warmup.seeds import seed_regions
 from gamcmc_jax._warmup.settle import settle
 from gamcmc_jax._warmup.split import split_regions
-from gamcmc_jax._warmup.window import Survey, chains_per_region, log_shares, run_window
+from gamcmc_jax._warmup.window import chains_per_region, log_shares, run_window
 
 _MAX_REGIONS = 1024
 _MAX_SHAPE_NUMBERS = 5e7
@@ -23,8 +24,11 @@ _MAX_DRAW_COST = 100
 
 
 class Tuning(NamedTuple):
-    surveys: list[Survey]
+    """All that a run and its checks keep of the warm-up. It is part of the saved format."""
+
     regions: list[Region]
+    capacity: int  # the number of regions that the compiled loop is padded to
+    summits: np.ndarray  # [regions, p], each one's highest draw
     modes: np.ndarray  # [regions]
     moves: Moves
     thinning: int  # steps for each draw
@@ -33,7 +37,10 @@ class Tuning(NamedTuple):
     num_ignored: int  # modes left out for lack of room
 
 
-def warm_up(runner: Runner, samples: Samples, budget: int) -> Tuning:
+def warm_up(
+    runner: Runner, samples: Samples, budget: int, num_chains: int
+) -> tuple[Tuning, CycleState]:
+    """The frozen sampler, and where its chains should start."""
     size = runner.density.layout.size
     seeds = seed_regions(runner.density, samples)
     room = int(np.clip(_MAX_SHAPE_NUMBERS // (size * min(size, 400)), 8, _MAX_REGIONS))
@@ -54,9 +61,10 @@ def warm_up(runner: Runner, samples: Samples, budget: int) -> Tuning:
     wanted = np.round(GOOD_ESS * 1.5 / best.mode_ess)
     thinning = int(max(1, min(wanted, _MAX_DRAW_COST // best.moves.cost)))
     bounds = np.minimum(np.bincount(pilot.modes, np.exp(log_shares(surveys, "upper"))), 1)
-    return Tuning(
-        surveys=surveys,
+    tuning = Tuning(
         regions=weighted_regions(surveys),
+        capacity=pilot.cycle.graph.num_nodes,
+        summits=np.stack([s.draws.points[np.argmax(s.draws.heights)] for s in surveys]),
         modes=pilot.modes,
         moves=best.moves,
         thinning=thinning,
@@ -64,6 +72,7 @@ def warm_up(runner: Runner, samples: Samples, budget: int) -> Tuning:
         is_rising=is_rising,
         num_ignored=len(seeds[room:] + missed[spare:]),
     )
+    return tuning, starting_states(runner, surveys, num_chains)
 
 
 def _split_while_it_pays(runner: Runner, pilot: Pilot, room: int) -> Pilot:

@@ -1,0 +1,124 @@
+"""Making a tuned run's draws, chunk by chunk, with checkpoints; and checking them."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gamcmc_jax._base.checks import warn
+from gamcmc_jax._base.density import Density, LogDensityFn
+from gamcmc_jax._chains.devices import spans_processes
+from gamcmc_jax._chains.diagnostics import Mixing, mixing
+from gamcmc_jax._chains.loop import advance_in_chunks, with_room
+from gamcmc_jax._chains.progress import progress
+from gamcmc_jax._sampling.doubts import Case, doubts
+from gamcmc_jax._sampling.model import Model
+from gamcmc_jax._sampling.options import Options
+from gamcmc_jax._sampling.result import Result, write
+from gamcmc_jax._sampling.run import Run
+from gamcmc_jax._warmup.runner import CHUNK, as_key, flat_cycle
+
+_MAX_WRITING_SHARE = 0.1  # of the time: each checkpoint holds all draws so far
+
+
+class Target(NamedTuple):
+    logdensity_fn: LogDensityFn
+    density: Density
+    model: Model | None
+
+
+def finish(run: Run, target: Target, options: Options) -> Result:
+    """Make the planned draws and check them. After Ctrl-C, return those that were finished."""
+    stores, done = with_room((run.draws, run.info), run.planned_draws), run.num_draws
+    checkpoints = _Checkpoints(options)
+
+    def result_of(run: Run, warnings: list[str]) -> Result:
+        warnings = run.input_warnings + warnings
+        return Result(warnings=warnings, _run=run, _density=target.density, _model=target.model)
+
+    def unchecked() -> Result:
+        return result_of(run.with_draws(stores, done), [_unfinished(done, run.planned_draws)])
+
+    def after_chunk(count: int) -> None:
+        nonlocal done
+        done += count
+        report(count)
+        if checkpoints.is_due():
+            checkpoints.write(unchecked())
+
+    try:
+        with progress("sampling", run.planned_draws - done, options.progress_bar) as report:
+            advance_run(run, target.density, options, after_chunk, stores)
+        whole = run.with_draws(stores, done) if done > run.num_draws else run
+        result = result_of(whole, _doubts(whole, target))
+    except KeyboardInterrupt:
+        if not done:
+            raise
+        result = unchecked()
+    checkpoints.write(result)
+    if checkpoints.failure:
+        result = dataclasses.replace(result, warnings=[*result.warnings, checkpoints.failure])
+    for message in result.warnings[len(run.input_warnings) :]:
+        warn(message)
+    return result
+
+
+def advance_run(
+    run: Run, density: Density, options: Options, report: Callable[[int], object], stores: tuple
+) -> None:
+    """Fill `stores`, from where the run stands."""
+    advance_in_chunks(
+        flat_cycle(density, run.tuning.regions, run.tuning.moves, run.tuning.capacity),
+        as_key(run.key_words),
+        run.states,
+        stores[0].shape[1],
+        thinning=run.steps_per_draw,
+        chunk=CHUNK,
+        mesh=options.mesh,
+        report=report,
+        first=run.num_draws,
+        stores=stores,
+    )
+
+
+def _doubts(run: Run, target: Target) -> list[str]:
+    heights = mixing(np.asarray(run.info.logdensity)[..., None])
+    both = Mixing(*map(np.append, run.mixing, heights))
+    facts = (run.samples.astype(float), run.tuning, run.draws, run.info, both, run.modes)
+    return doubts(Case(target.logdensity_fn, target.density, *facts))
+
+
+def _unfinished(done: int, planned: int) -> str:
+    return (
+        f"The run was stopped after {done} of {planned} draws, and they have not been checked. "
+        "Pass this result to resume to finish and check it."
+    )
+
+
+class _Checkpoints:
+    """When to write, and whether it worked. The first is due at once, to keep the warm-up."""
+
+    def __init__(self, options: Options) -> None:
+        is_writer = not spans_processes(options.mesh) or jax.process_index() == 0
+        self.path = options.checkpoint if is_writer else None
+        self.seconds, self.due = options.checkpoint_seconds, 0.0
+        self.failure: str | None = None
+
+    def is_due(self) -> bool:
+        return self.path is not None and time.monotonic() >= self.due
+
+    def write(self, result: Result) -> None:
+        if self.path is None:
+            return
+        start, self.failure = time.monotonic(), None
+        try:
+            write(result, self.path, with_log_likelihood=False)
+        except OSError as error:  # a full disk must not cost the draws in memory too
+            self.failure = (
+                f"The checkpoint could not be written ({error}). Save this result somewhere else."
+            )
+        end = time.monotonic()
+        self.due = end + max(self.seconds, (end - start) / _MAX_WRITING_SHARE)

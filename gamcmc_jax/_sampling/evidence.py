@@ -1,0 +1,43 @@
+"""The log of the normalising constant, by bridge sampling between the draws and the regions.
+
+The regions were frozen before the first draw, so the two sides are independent. The error is the
+delta method's (Frühwirth-Schnatter 2004), with the draws counted by their effective number.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from gamcmc_jax._base.checks import warn
+from gamcmc_jax._chains.diagnostics import ess, split_chains
+from gamcmc_jax._sampling.reference import affordable_draws, log_mixture
+from gamcmc_jax._sampling.run import Run
+from gamcmc_jax._warmup.masses import bridge_level
+
+_MIN_OVERLAP = 0.03
+_MAX_ERROR = 0.1  # beyond this, the delta method understates it
+
+
+def log_evidence(run: Run, is_doubted: bool) -> tuple[float, float]:
+    regions, outside = run.tuning.regions, run.reference.log_ratios
+    stride = -(-run.num_draws // max(100, 4 * affordable_draws(regions) // len(run.draws)))
+    heights = np.asarray(run.info.logdensity[:, ::stride], float)
+    inside = heights - [log_mixture(regions, chain[::stride].astype(float)) for chain in run.draws]
+    estimate = bridge_level(inside, outside)
+
+    from_regions, from_draws = expit(outside - estimate), expit(estimate - inside)
+    overlap = 2 * from_regions.mean()
+    # With too few draws to judge, each chain counts once.
+    effective = np.fmax(ess(split_chains(from_draws[None]))[0], len(inside))
+    variance = from_regions.var() / len(outside) + from_draws.var() / min(effective, inside.size)
+    rounding = 2 * np.finfo(run.layout.dtype).eps * np.abs(heights).mean()
+    error = np.hypot(2 * np.sqrt(variance) / max(overlap, 1e-300), rounding)
+
+    if overlap < _MIN_OVERLAP or error > _MAX_ERROR:
+        warn(
+            f"The draws and the regions overlap poorly ({overlap:.1%}), or the draws are too few, "
+            "so the log evidence and its standard error can't be trusted. Raise num_warmup and "
+            "num_draws, or reparameterise so that the modes are closer to Gaussian."
+        )
+    elif is_doubted:
+        warn("The log evidence rests on a run that is in doubt. See result.warnings first.")
+    return float(estimate), float(error)

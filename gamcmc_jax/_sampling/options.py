@@ -1,0 +1,42 @@
+"""The options of a run, checked before any work starts."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from jax.sharding import Mesh
+
+from gamcmc_jax._base.checks import check_count, check_flag, check_positive
+from gamcmc_jax._base.files import check_writable
+from gamcmc_jax._chains.devices import chain_mesh, check_divides
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """As documented in `sample`."""
+
+    num_draws: int = 1000
+    num_chains: int | None = None
+    num_warmup: int = 1000
+    thinning: int = 1
+    devices: Sequence[Any] | None = None
+    checkpoint: str | os.PathLike | None = None
+    checkpoint_seconds: float = 60.0
+    progress_bar: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("num_draws", "num_warmup", "thinning"):
+            check_count(name, getattr(self, name))
+        check_positive("checkpoint_seconds", self.checkpoint_seconds)
+        mesh = self.mesh
+        if self.num_chains is not None:
+            check_divides("num_chains", check_count("num_chains", self.num_chains), mesh)
+        if self.checkpoint is not None:
+            check_writable("checkpoint", self.checkpoint)
+        if self.progress_bar not in (None, 0, 1):
+            check_flag("progress_bar", self.progress_bar)
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return chain_mesh(self.devices)

@@ -1,0 +1,84 @@
+"""What a run records of its density, so that a saved run needs none.
+
+The regions' mixture q is normalised, so log Π − log q at draws from q is half of a bridge to the
+evidence. Log densities at a few fixed points tell later whether a density is the same.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gamcmc_jax._base.density import Density
+from gamcmc_jax._warmup.runner import Region
+
+_BLOCK = 2048
+_MAX_DRAWS = 8 * _BLOCK
+_MAX_WORK = 2e9  # multiplications, for q at all of the draws
+_PROBES = 128  # from q, and as many from a q three times as wide
+
+
+class Reference(NamedTuple):
+    log_ratios: np.ndarray  # [n]
+    probes: np.ndarray  # [k, p]
+    heights: np.ndarray  # [k], log Π at the probes
+
+
+def log_mixture(regions: Sequence[Region], points: np.ndarray) -> np.ndarray:
+    """log q at [..., p] points."""
+    totals = np.full(points.shape[:-1], -np.inf)
+    for region, log_weight in zip(regions, _log_weights(regions), strict=True):
+        totals = np.logaddexp(totals, log_weight + region.gaussian.logdensities(points))
+    return totals
+
+
+def affordable_draws(regions: Sequence[Region]) -> int:
+    work = sum(len(region.gaussian.mean) * (region.gaussian.rank + 16) for region in regions)
+    return int(np.clip(_MAX_WORK / work, _BLOCK, _MAX_DRAWS))
+
+
+def take_reference(
+    rng: np.random.Generator, density: Density, regions: Sequence[Region]
+) -> Reference:
+    log_ratios = []
+    for _ in range(affordable_draws(regions) // _BLOCK):
+        # Rounded first, so that Π and q see the same points.
+        points = _draw(rng, regions, _BLOCK, 1).astype(density.dtype).astype(float)
+        log_ratios.append(density.values(points) - log_mixture(regions, points))
+    near_and_far = [_draw(rng, regions, _PROBES, widening) for widening in (1, 3)]
+    probes = np.vstack([*near_and_far, *(r.gaussian.mean for r in regions)]).astype(density.dtype)
+    return Reference(np.concatenate(log_ratios), probes, density.values(probes))
+
+
+def density_mismatch(reference: Reference, density: Density) -> str | None:
+    """How `density` differs from the run's own, beyond what other hardware might round."""
+    old, new = reference.heights, density.values(reference.probes)
+    is_inside = np.isfinite(old) & np.isfinite(new)
+    # A probe at the very edge of overflow may fall either way.
+    flips = np.sum(np.isfinite(old) != np.isfinite(new))
+    if flips > 1 or not is_inside.any():
+        return f"only one of them is finite at {flips} of {len(old)} test points" if flips else None
+    old, new = old[is_inside], new[is_inside]
+    depths = np.maximum(np.median(old) - old, 0)
+    gaps = np.abs(new - old)
+    is_off = gaps > 100 * density.rounding(1 + np.abs(old)) + 1e-3 * depths
+    if not is_off.any():
+        return None
+    return (
+        f"they differ at {is_off.sum()} of {len(is_inside)} test points, typically by "
+        f"{np.median(gaps[is_off]):.3g}"
+    )
+
+
+def _log_weights(regions: Sequence[Region]) -> np.ndarray:
+    log_weights = np.array([region.log_weight for region in regions])
+    return log_weights - np.logaddexp.reduce(log_weights)
+
+
+def _draw(
+    rng: np.random.Generator, regions: Sequence[Region], count: int, widening: float
+) -> np.ndarray:
+    counts = rng.multinomial(count, np.exp(_log_weights(regions)))
+    size = len(regions[0].gaussian.mean)
+    noises = [widening * rng.normal(size=(own, size)) for own in counts]
+    return np.vstack([r.gaussian.colour(z) for r, z in zip(regions, noises, strict=True)])

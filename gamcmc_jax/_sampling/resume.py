@@ -1,0 +1,124 @@
+"""`resume`: more draws from a run, as if it had never stopped."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from gamcmc_jax._base.checks import check_count
+from gamcmc_jax._base.density import Density, LogDensityFn, trace_density_and_gradient
+from gamcmc_jax._base.files import as_path
+from gamcmc_jax._chains.devices import check_divides, is_true_anywhere, spans_processes
+from gamcmc_jax._sampling import storage
+from gamcmc_jax._sampling.drawing import Target, finish
+from gamcmc_jax._sampling.limits import check_draws_fit, check_steps_fit
+from gamcmc_jax._sampling.model import Model
+from gamcmc_jax._sampling.options import Options
+from gamcmc_jax._sampling.reference import density_mismatch
+from gamcmc_jax._sampling.result import Result
+from gamcmc_jax._sampling.run import Run
+
+
+def resume(
+    result: Result,
+    logdensity_fn: LogDensityFn,
+    num_draws: int | None = None,
+    *,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_seconds: float = 60.0,
+    progress_bar: bool | None = None,
+) -> Result:
+    """A new result with the old draws and more, all checked afresh. There is no second warm-up.
+
+    With the same hardware, devices and package versions, the draws are bit for bit those of a run
+    that never stopped.
+
+    Args:
+        result: from `sample`, `resume` or `load`.
+        logdensity_fn: the run's own density. A different one is refused.
+        num_draws: how many to add to each chain. By default, those that a stopped run still lacks.
+        devices, checkpoint, checkpoint_seconds, progress_bar: as in `sample`. The checkpoint may
+            be an earlier one of this run.
+    """
+    _check_result(result)
+    if result._model is not None and result._density is None:
+        raise ValueError(
+            "result was loaded from a run of a NumPyro model. Go on with it by "
+            "gam.numpyro.resume(result, model, *model_args)."
+        )
+    return resume_model(
+        result,
+        logdensity_fn,
+        num_draws,
+        result._model,
+        devices=devices,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checkpoint_seconds,
+        progress_bar=progress_bar,
+    )
+
+
+def resume_model(
+    result: Result,
+    logdensity_fn: LogDensityFn,
+    num_draws: int | None,
+    model: Model | None,
+    **settings: Any,
+) -> Result:
+    _check_result(result)
+    run, options = result._run, Options(**settings)
+    if num_draws is not None:
+        total = run.num_draws + check_count("num_draws", num_draws, minimum=0)
+        run = dataclasses.replace(run, planned_draws=total)
+    check_divides("result", len(run.draws), options.mesh)
+    check_draws_fit(len(run.draws), run.num_draws + run.planned_draws, run.layout)
+    check_steps_fit(run.planned_draws, run.steps_per_draw)
+    if options.checkpoint is not None:
+        _check_own_checkpoint(run, options.checkpoint)
+    density = _same_density(run, logdensity_fn, options)
+    return finish(run, Target(logdensity_fn, density, model), options)
+
+
+def _check_result(result: Any) -> None:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"result must come from gam.sample or gam.load, but is of type "
+            f"{type(result).__name__}. For a saved run, pass gam.load(path)."
+        )
+
+
+def _check_own_checkpoint(run: Run, checkpoint: str | os.PathLike) -> None:
+    path = as_path("checkpoint", checkpoint)
+    if path.exists() and not np.array_equal(storage.read(path).run.key_words, run.key_words):
+        raise FileExistsError(
+            f"checkpoint is {str(checkpoint)!r}, which holds another run. Choose another path."
+        )
+
+
+def _same_density(run: Run, logdensity_fn: LogDensityFn, options: Options) -> Density:
+    if jax.dtypes.canonicalize_dtype(run.layout.dtype) != run.layout.dtype:
+        raise ValueError(
+            "result is a float64 run, but JAX is set to float32. Call "
+            'jax.config.update("jax_enable_x64", True) first.'
+        )
+    try:
+        density = trace_density_and_gradient(logdensity_fn, run.layout)
+    except Exception as error:
+        error.add_note(
+            f"logdensity_fn must be the run's own, whose positions are {run.layout.example()}. If "
+            "they were of a class of yours, pass one to gam.load as `like`."
+        )
+        raise
+    mismatch = density_mismatch(run.reference, density)
+    if spans_processes(options.mesh) and is_true_anywhere(mismatch is not None):
+        mismatch = mismatch or "another process found so"
+    if mismatch:
+        raise ValueError(
+            f"logdensity_fn is a different density from the one that made this run: {mismatch}. "
+            "Pass the same model and data, or start a new run with gam.sample."
+        )
+    return density
