@@ -19,9 +19,16 @@ def first_index(mask: Array) -> Array:
 
 def draw_index(rng_key: Array, log_probabilities: Array) -> Array:
     """A categorical draw from one uniform, where `jax.random.categorical` needs one a class."""
-    totals = jnp.cumsum(jnp.exp(log_probabilities))
+    totals = _running_totals(jnp.exp(log_probabilities))
     level = jax.random.uniform(rng_key, dtype=totals.dtype) * totals[-1]
     return first_index((totals > level) & (log_probabilities > -jnp.inf))
+
+
+def _running_totals(values: Array) -> Array:
+    """For a few values, one product compiles and runs sooner than the passes of `cumsum`."""
+    if len(values) > 128:
+        return jnp.cumsum(values)
+    return matmul(values, jnp.tri(len(values), dtype=values.dtype).T)
 
 
 def is_below(uniform: Array, log_probability: Array) -> Array:

@@ -13,11 +13,14 @@ from gamcmc_jax._base.layout import Layout, PyTree, as_floats
 from gamcmc_jax._chains.local import local_move
 from gamcmc_jax._chains.loop import Kernel
 from gamcmc_jax._graph.graph import Graph
-from gamcmc_jax._graph.regions import Regions
+from gamcmc_jax._graph.regions import RegionLocation, Regions
 from gamcmc_jax._jump.relaxation import Relaxation
-from gamcmc_jax._jump.step import JumpState, graph_jump_step
+from gamcmc_jax._jump.step import JumpState, propose_from, select
 
 FREE = -1
+
+# The tally is of accepted and of non-finite jumps, and then the last accepted one's two ends.
+_Progress = tuple[JumpState, RegionLocation, Array]
 
 
 class CycleState(NamedTuple):
@@ -66,24 +69,10 @@ class Cycle(Kernel):
     ) -> tuple[CycleState, CycleInfo]:
         regions, layout = cast(Regions, self.graph.nodes), self.graph.layout
         jump_key, region_key, local_key = jax.random.split(rng_key, 3)
-
-        def jump(index: Array, carry: tuple[JumpState, Array]) -> tuple[JumpState, Array]:
-            key = jax.random.fold_in(jump_key, index)
-            moved, info = graph_jump_step(
-                key, carry[0], self.logdensity_fn, self.graph, self.relaxation
-            )
-            counts = carry[1][:2] + jnp.stack([info.is_accepted, info.is_nonfinite])
-            edge = jnp.where(
-                info.is_accepted, jnp.stack([info.source, info.destination]), carry[1][2:]
-            )
-            return moved, jnp.concatenate([counts, edge])
-
-        start = (JumpState(state.position, state.logdensity), jnp.array([0, 0, -1, -1], jnp.int32))
-        jumped, tally = jax.lax.fori_loop(0, self.num_jumps, jump, start)
+        jumped, location, tally = self._jumps(jump_key, JumpState(state.position, state.logdensity))
         num_accepted, num_nonfinite, source, destination = tally
 
         position = layout.flatten(jumped.position)
-        location = regions.locate(position)
         region = jnp.where(
             state.pinned == FREE, regions.project(region_key, location), state.pinned
         )
@@ -106,3 +95,22 @@ class Cycle(Kernel):
             num_nonfinite=num_nonfinite + local.is_nonfinite,
         )
         return CycleState(layout.unflatten(moved.position), moved.logdensity, state.pinned), info
+
+    def _jumps(self, rng_key: Array, state: JumpState) -> _Progress:
+        def jump(index: Array, progress: _Progress) -> _Progress:
+            state, location, tally = progress
+            key = jax.random.fold_in(rng_key, index)
+            proposal, landing, info = propose_from(
+                key, state, location, self.logdensity_fn, self.graph, self.relaxation
+            )
+            state, location, edge = select(
+                info.is_accepted,
+                (proposal, landing, jnp.stack([info.source, info.destination])),
+                (state, location, tally[2:]),
+            )
+            counts = tally[:2] + jnp.stack([info.is_accepted, info.is_nonfinite])
+            return state, location, jnp.concatenate([counts, edge])
+
+        origin = self.relaxation.locate(self.graph.nodes, self.graph.layout.flatten(state.position))
+        start = (state, origin, jnp.array([0, 0, -1, -1], jnp.int32))
+        return jax.lax.fori_loop(0, self.num_jumps, jump, start)

@@ -75,16 +75,28 @@ def propose_jump(
 ) -> tuple[JumpState, JumpInfo]:
     """The proposed state, and the verdict on it."""
     check_parts(graph, relaxation)
-    layout = Layout.of(state.position)
-    graph.layout.check_matches("position", layout)
-    layout = layout.with_discrete_of(graph.layout)
+    graph.layout.check_matches("position", Layout.of(state.position))
+    origin = relaxation.locate(graph.nodes, graph.layout.flatten(state.position))
+    proposal, _, info = propose_from(rng_key, state, origin, logdensity_fn, graph, relaxation)
+    return proposal, info
+
+
+def propose_from(
+    rng_key: Array,
+    state: JumpState,
+    origin: Any,
+    logdensity_fn: LogDensityFn,
+    graph: Graph,
+    relaxation: Relaxation,
+) -> tuple[JumpState, Any, JumpInfo]:
+    """The same, given the state's location; with the proposal's, so that none is found twice."""
+    layout = Layout.of(state.position).with_discrete_of(graph.layout)
     nodes, walk = graph.nodes, graph.walk
     project_key, walk_key, relax_key, land_key, accept_key = jax.random.split(rng_key, 5)
 
     def flat_logdensity(flat: Array) -> Array:
         return scalar_logdensity(logdensity_fn, layout.unflatten(flat))
 
-    origin = relaxation.locate(nodes, graph.layout.flatten(state.position))
     source = nodes.project(project_key, origin)
     destination = walk.draw(walk_key, source)
     flat, log_ratio = relaxation.propose(
@@ -113,7 +125,7 @@ def propose_jump(
         acceptance_rate=jnp.exp(log_alpha),
         is_nonfinite=~jnp.isfinite(logdensity),
     )
-    return JumpState(position, logdensity), info
+    return JumpState(position, logdensity), landing, info
 
 
 def _log_mixture(graph: Graph, relaxation: Relaxation, node: Array, location: Any) -> Array:

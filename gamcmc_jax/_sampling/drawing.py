@@ -10,6 +10,7 @@ import numpy as np
 
 from gamcmc_jax._base.checks import warn
 from gamcmc_jax._base.density import Density, LogDensityFn
+from gamcmc_jax._base.keys import as_key
 from gamcmc_jax._chains.devices import spans_processes
 from gamcmc_jax._chains.diagnostics import Mixing, mixing
 from gamcmc_jax._chains.loop import advance_in_chunks, with_room
@@ -19,7 +20,7 @@ from gamcmc_jax._sampling.model import Model
 from gamcmc_jax._sampling.options import Options
 from gamcmc_jax._sampling.result import Result, write
 from gamcmc_jax._sampling.run import Run
-from gamcmc_jax._warmup.runner import CHUNK, as_key, flat_cycle
+from gamcmc_jax._warmup.runner import CHUNK, flat_cycle
 
 _MAX_WRITING_SHARE = 0.1  # of the time: each checkpoint holds all draws so far
 

@@ -1,16 +1,13 @@
-"""Climbing from many points at once, with Optax's L-BFGS directions.
+"""Climbing from many points at once, by L-BFGS.
 
-The line search runs on the host. So only unfinished points are evaluated, and the density is not
-compiled into an optimiser.
+It runs on the host. So only unfinished points are evaluated, and no optimiser is compiled: Optax's
+took a tenth of a short run.
 """
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
 
 from gamcmc_jax._base.checks import check_count, warn
 from gamcmc_jax._base.density import Density, LogDensityFn, trace_density_and_gradient
@@ -18,8 +15,8 @@ from gamcmc_jax._base.layout import PyTree, flatten_batch
 from gamcmc_jax._base.samples import clean_samples
 from gamcmc_jax._warmup.widths import typical_widths
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=8)
-_GROUP = 128  # points whose directions come from one call
+_MEMORY = 8  # steps
+_GROUP_NUMBERS = 2**17  # in the points that climb together
 _STEPS_PER_SCALING = 50
 _MAX_BACKTRACKS = 12
 _TOLERANCE = 1e-3  # of log density
@@ -29,6 +26,14 @@ class Climb(NamedTuple):
     points: np.ndarray
     heights: np.ndarray
     is_done: np.ndarray
+
+
+class _Lesson(NamedTuple):
+    """What one step showed of the curvature, for each point."""
+
+    steps: np.ndarray
+    falls: np.ndarray  # of the slope
+    bends: np.ndarray  # [points, 1], step · fall; or infinite, which gives the lesson no weight
 
 
 def find_modes(
@@ -69,7 +74,7 @@ def climb(density: Density, starts: np.ndarray, max_steps: int) -> Climb:
         rows = np.flatnonzero(~is_done)
         widths = typical_widths(density, points[rows])
         num_steps = min(_STEPS_PER_SCALING, max_steps - taken)
-        for group in np.array_split(rows, -(-len(rows) // _GROUP)):
+        for group in np.array_split(rows, min(len(rows), 1 + points[rows].size // _GROUP_NUMBERS)):
             ends = _climb_group(density, points[group], widths, num_steps)
             points[group], heights[group], is_done[group] = ends
         if is_done.all():
@@ -89,7 +94,7 @@ def _is_pinpoint(density: Density, points: np.ndarray, heights: np.ndarray) -> n
 
 def _climb_group(density: Density, starts: np.ndarray, widths: np.ndarray, num_steps: int) -> Climb:
     """L-BFGS on `moves`, the displacement in units of `widths`."""
-    count, size = starts.shape
+    count = len(starts)
 
     def evaluate(rows: Any, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         heights, gradients = density.values_and_gradients(starts[rows] + widths * moves)
@@ -100,15 +105,13 @@ def _climb_group(density: Density, starts: np.ndarray, widths: np.ndarray, num_s
     # Steps start short and grow by doubling, so that a point does not leap out of its own mode.
     reach = np.ones(count)
     is_fresh, stalls = np.ones(count, bool), np.zeros(count, int)
-    shapes = jax.eval_shape(jax.vmap(_LBFGS.init), jax.ShapeDtypeStruct((_GROUP, size), _float()))
-    memory = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    memory: list[_Lesson] = []
 
     for _ in range(num_steps):
         rows = np.flatnonzero(stalls < 3)
         if not len(rows):
             break
-        directions, memory = _directions(memory, *map(_padded, (moves, slopes, is_fresh)))
-        steps = _limited(np.asarray(directions, float)[:count], slopes, is_fresh, reach)
+        steps = _limited(_newton_steps(memory, slopes), slopes, is_fresh, reach)
         old_heights, old_slopes = heights.copy(), slopes.copy()
 
         for _ in range(_MAX_BACKTRACKS):
@@ -127,35 +130,39 @@ def _climb_group(density: Density, starts: np.ndarray, widths: np.ndarray, num_s
         gains = heights - old_heights
         lengths = np.linalg.norm(steps, axis=1)
         reach = np.where(gains > 0, np.maximum(2 * lengths, reach / 2), reach / 16)
-        is_fresh = (gains == 0) | (np.sum(steps * (old_slopes - slopes), axis=1) <= 0)
+        bends = _dots(steps, old_slopes - slopes)
+        is_fresh = (gains == 0) | (bends[:, 0] <= 1e-100)
+        memory = [*memory[1 - _MEMORY :], _Lesson(steps, old_slopes - slopes, bends)]
+        for lesson in memory:
+            lesson.bends[is_fresh] = np.inf
         stalls = np.where(gains > _TOLERANCE + density.rounding(heights), 0, stalls + 1)
     return Climb(starts + widths * moves, heights, stalls >= 3)
+
+
+def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("ni,ni->n", left, right)[:, None]
+
+
+@np.errstate(all="ignore")  # `_limited` replaces a step that is not finite
+def _newton_steps(memory: list[_Lesson], slopes: np.ndarray) -> np.ndarray:
+    """The two-loop recursion."""
+    steps, shares = slopes, []
+    for lesson in reversed(memory):
+        shares.append(_dots(lesson.steps, steps) / lesson.bends)
+        steps = steps - shares[-1] * lesson.falls
+    if memory:
+        steps = steps * memory[-1].bends / _dots(memory[-1].falls, memory[-1].falls)
+    for lesson, share in zip(memory, reversed(shares), strict=True):
+        steps = steps + (share - _dots(lesson.falls, steps) / lesson.bends) * lesson.steps
+    return steps
 
 
 def _limited(
     steps: np.ndarray, slopes: np.ndarray, is_fresh: np.ndarray, reach: np.ndarray
 ) -> np.ndarray:
     """Steps no longer than `reach`; straight uphill where there is no usable curvature."""
-    steps = np.where(np.isfinite(steps), steps, 0.0)
+    steps = np.where(np.abs(steps) < 1e100, steps, 0.0)
     is_plain = is_fresh | (np.sum(steps * slopes, axis=1) <= 0)
     steps = np.where(is_plain[:, None], slopes, steps)
     ratios = reach / np.maximum(np.linalg.norm(steps, axis=1), 1e-100)
     return steps * np.where(is_plain, ratios, np.minimum(ratios, 1))[:, None]
-
-
-def _float() -> np.dtype:
-    return jax.dtypes.canonicalize_dtype(float)
-
-
-def _padded(rows: np.ndarray) -> np.ndarray:
-    padded = np.zeros((_GROUP, *rows.shape[1:]), bool if rows.dtype == bool else _float())
-    padded[: len(rows)] = np.clip(rows, -1e30, 1e30)
-    return padded
-
-
-@jax.jit
-@jax.vmap
-def _directions(memory: Any, move: Array, slope: Array, is_fresh: Array) -> tuple[Array, Any]:
-    memory = jax.tree.map(lambda leaf: jnp.where(is_fresh, jnp.zeros_like(leaf), leaf), memory)
-    descent, memory = _LBFGS.update(-slope, memory, move)
-    return -descent, memory

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from gamcmc_jax._base.density import Density
+from gamcmc_jax._base.keys import as_key
 from gamcmc_jax._base.layout import Layout
 from gamcmc_jax._chains.cycle import FREE, Cycle, CycleInfo, CycleState
 from gamcmc_jax._chains.loop import advance_in_chunks
@@ -18,8 +19,6 @@ from gamcmc_jax._graph.graph import Graph
 from gamcmc_jax._graph.regions import region_graph
 from gamcmc_jax._jump.transport import TransportRelaxation
 
-# The loop compiles about a quarter sooner with Philox than with JAX's default generator.
-GENERATOR = "philox4x32"
 CHUNK = 10  # draws for each call of the compiled loop
 _FREE_WORK = 8192  # multiplications a chain that cost less than the loop's own overhead
 _RECOMPILE_WORK = 60_000  # and those that over a run cost about one compilation
@@ -52,10 +51,6 @@ class Moves(NamedTuple):
     def cost(self) -> float:
         """In evaluations of the density or its gradient, with one more for each move's overhead."""
         return (self.max_leapfrog_steps + 5) / 2 + self.num_jumps * (2 + 2 * self.bridge_steps)
-
-
-def as_key(words: np.ndarray) -> Array:
-    return jax.random.wrap_key_data(jax.device_put(words), impl=GENERATOR)
 
 
 def graph_of(regions: Sequence[Region], layout: Layout, capacity: int = 0) -> Graph:

@@ -1,0 +1,46 @@
+"""Random keys that are cheap to compile, for the loop that `sample` runs.
+
+JAX hashes at every `split` and `fold_in`, and those hashes were a third of that loop's compilation.
+Philox gives independent streams for any distinct keys, however alike, so here a split only has to
+keep keys distinct: it multiplies each word by an odd number, and adds the child's number. The
+random bits themselves are JAX's Philox.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.random import define_prng_impl
+
+# Odd, so that no key is lost; and different modulo 4, so that the two words do not fall in step.
+_MULTIPLIERS = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
+
+
+def _child(words: Array, number: Array | np.ndarray | int) -> Array:
+    return words * _MULTIPLIERS + jnp.asarray(number, np.uint32)
+
+
+def _children(words: Array, shape: tuple[int, ...]) -> Array:
+    return _child(words, np.arange(math.prod(shape), dtype=np.uint32).reshape(*shape, 1))
+
+
+def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
+    return jax.random.bits(
+        jax.random.wrap_key_data(words, impl="philox4x32"), shape, f"uint{width}"
+    )
+
+
+def _seed(seed: Array) -> Array:
+    return jax.random.key_data(jax.random.key(seed, impl="philox4x32"))
+
+
+_GENERATOR = define_prng_impl(
+    key_shape=(2,), seed=_seed, split=_children, random_bits=_bits, fold_in=_child, name="gamcmc"
+)
+
+
+def as_key(words: np.ndarray) -> Array:
+    """From two uint32 words, which must be random: small ones would be each other's children."""
+    return jax.random.wrap_key_data(jax.device_put(words), impl=_GENERATOR)
