@@ -1,7 +1,7 @@
 """`sample` beside NumPyro's NUTS on ordinary posteriors, where jumps have nothing to add.
 
 Both have their defaults, and NUTS four chains of 1,000 + 1,000 by the quicker of its two ways to
-run them. Times include compilation, warm-up and, for `sample`, preparing the model.
+run them. Times include compilation, warm-up and, for `sample`, the search for modes.
 """
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS, Predictive
+from numpyro.infer import MCMC, NUTS
 
 import gamcmc_jax as gam
 from benchmarks.timing import seconds
@@ -43,9 +43,7 @@ def correlated_gaussian():
 
 
 def ours(key, model):
-    prior = jax.jit(Predictive(model, num_samples=50))(key)
-    logdensity_fn, samples, constrain = gam.numpyro.prepare(model, prior)
-    return constrain(gam.sample(key, logdensity_fn, samples).draws)
+    return gam.numpyro.sample(key, model).draws
 
 
 def nuts(key, model, chain_method):

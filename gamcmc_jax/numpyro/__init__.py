@@ -1,5 +1,6 @@
-"""NumPyro models and their approximate draws, in the form that the samplers take."""
+"""NumPyro models in, constrained draws out."""
 
 from gamcmc_jax.numpyro._prepare import Posterior, prepare
+from gamcmc_jax.numpyro._sample import resume, sample
 
-__all__ = ["Posterior", "prepare"]
+__all__ = ["Posterior", "prepare", "resume", "sample"]

@@ -1,0 +1,41 @@
+"""Where a model's approximate samples come from: fits, draws, or else a search."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from gamcmc_jax._base.checks import check_count
+from gamcmc_jax.numpyro._draws import unconstrain_draws
+from gamcmc_jax.numpyro._guides import Fit, guide_samples, pair_fits
+from gamcmc_jax.numpyro._search import search
+from gamcmc_jax.numpyro._sites import Sites
+from gamcmc_jax.numpyro._target import Target
+
+
+class Approximation(NamedTuple):
+    fits: list[Fit]
+    draws: Any
+    num_starts: int | None
+
+    @classmethod
+    def of(cls, guide: Any, params: Any, draws: Any, num_starts: Any) -> "Approximation":
+        count = None if num_starts is None else check_count("num_starts", num_starts)
+        return cls(pair_fits(guide, params), draws, count)
+
+    def samples(self, rng_key: Array, target: Target) -> Sites:
+        """Unconstrained, and pooled from every source that was given."""
+        # The warm-up seeds its own generator with the same key, so this stream has a prefix.
+        rng = np.random.default_rng([1, *np.asarray(jax.random.key_data(rng_key))])
+        parts = []
+        if self.draws is not None:
+            parts.append(unconstrain_draws("approx_samples", self.draws, target))
+        if self.fits:
+            parts.append(guide_samples(rng, self.fits, target))
+        if self.num_starts or not parts:
+            parts.append(search(rng, target, self.num_starts))
+        return {
+            name: np.concatenate([part[name] for part in parts], dtype=like.dtype)
+            for name, like in target.example.items()
+        }

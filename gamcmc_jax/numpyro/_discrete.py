@@ -1,0 +1,173 @@
+"""Summing out discrete latent sites with NumPyro's enumeration, where that is exact."""
+
+import dataclasses
+import functools
+import importlib
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+
+from gamcmc_jax.numpyro._outline import Outline
+from gamcmc_jax.numpyro._program import depends_on
+from gamcmc_jax.numpyro._replay import Call, constrain_site, only_latent
+from gamcmc_jax.numpyro._sites import Site, Sites, Trace, is_discrete, is_scanned, log_terms, plates
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Summation:
+    call: Call
+    names: Sequence[str]  # the discrete latent sites
+    dependents: frozenset[str]  # the sites whose value or density depends on them
+    plate_depth: int
+
+    def log_joint_and_trace(self, position: Sites) -> tuple[Array, Trace]:
+        """The trace has an extra axis, left of the plates, for each discrete site's values."""
+        funsor = _funsor(self.names)
+
+        def choose(site: Site) -> Any:
+            return None if is_discrete(site) else constrain_site(position, site)[1]
+
+        listed = funsor.enum(funsor.config_enumerate(self.call.run), -self.plate_depth - 1)
+        chosen = handlers.substitute(listed, substitute_fn=only_latent(choose))
+        return funsor.log_density(handlers.seed(chosen, 0), (), {}, {})
+
+    def marginal_terms(self, trace: Trace, name: str) -> Array | None:
+        """An observed site's pointwise log likelihood, if no two points share a discrete value."""
+        if any(map(is_scanned, trace.values())):
+            return None
+        axes = {
+            key: {
+                axis: own for axis, own in site["infer"]["dim_to_name"].items() if own in self.names
+            }
+            for key, site in trace.items()
+            if site["type"] == "sample"
+        }
+        linked = _linked(name, {key: set(own.values()) for key, own in axes.items()})
+        others = [trace[key] for key in linked if key != name]
+        pairs = {pair for key in linked for pair in axes[key].items()}
+        summed = tuple({axis for axis, _ in pairs})
+        if (
+            any(site["is_observed"] or plates(site) != plates(trace[name]) for site in others)
+            or not len(summed) == len(pairs) == len({own for _, own in pairs})  # an axis was reused
+        ):
+            return None
+        prior, terms = jnp.broadcast_arrays(sum(map(log_terms, others)), log_terms(trace[name]))
+        return jax.nn.logsumexp(prior + terms, summed) - jax.nn.logsumexp(prior, summed)
+
+
+def _linked(name: str, uses: dict[str, set[str]]) -> list[str]:
+    """The sites that a chain of shared discrete sites joins to this one, itself included."""
+    reached: set[str] = set()
+    wider = uses[name]
+    while wider != reached:
+        reached = wider
+        wider = reached.union(*(own for own in uses.values() if own & reached))
+    return [key for key, own in uses.items() if key == name or own & reached]
+
+
+def _funsor(names: Sequence[str]) -> ModuleType:
+    try:
+        return importlib.import_module("numpyro.contrib.funsor")
+    except ImportError as error:
+        raise ImportError(
+            f"model has the discrete latent site {names[0]!r}, and summing it out needs funsor. "
+            'Run `pip install funsor`, which is our "discrete" extra.'
+        ) from error
+
+
+def plan_summation(
+    call: Call, outlines: dict[str, Outline], example: Sites, names: Sequence[str]
+) -> Summation:
+    """Check what NumPyro's enumeration assumes: where that fails, its sum is silently wrong."""
+    _funsor(names)
+    samples = {name: site for name, site in outlines.items() if site.is_sample}
+    for name, site in samples.items():
+        _check_plated(name, site)
+
+    groups: dict[frozenset[str], list[str]] = {}
+    for name in names:
+        groups.setdefault(outlines[name].plate_names, []).append(name)
+    dependents = set()
+    for around, group in groups.items():
+        values = {name: jax.ShapeDtypeStruct(outlines[name].shape, np.int32) for name in group}
+        uses, bounds = depends_on(functools.partial(_terms_and_bounds, call, example), values)
+        for name, flags in bounds.items():
+            if any(flags):
+                raise ValueError(
+                    f"The support of the site {name!r} depends on the discrete {group}, so it has "
+                    "no one value once they are summed out. Sample it on a fixed support, and "
+                    "rescale it afterwards."
+                )
+        for name in (name for name in outlines if uses.get(name)):
+            if name in samples and not around <= outlines[name].plate_names:
+                raise ValueError(
+                    f"The site {name!r} depends on the discrete {group} from outside the plates "
+                    f"{sorted(around)}, so they can't be summed out one element at a time. Move "
+                    "it into those plates, or make each element a site of its own."
+                )
+            dependents.add(name)
+    depth = max((-axis for site in samples.values() for axis in site.plates), default=0)
+    summation = Summation(call, names, frozenset(dependents), depth)
+    _check_broadcasts(summation, example)
+    return summation
+
+
+def _check_plated(name: str, site: Outline) -> None:
+    batch = site.batch_shape[site.is_scanned :]
+    if any(size > 1 and axis not in site.plates for axis, size in enumerate(batch, -len(batch))):
+        raise ValueError(
+            f"The site {name!r} has the batch shape {batch}, but summing out discrete sites needs "
+            "every batch axis in a plate. Put it in a numpyro.plate, or call .to_event() on its "
+            "distribution."
+        )
+
+
+def _terms_and_bounds(call: Call, example: Sites, discrete: Sites) -> tuple[Sites, Sites]:
+    trace = call.trace_at(jax.tree.map(jnp.zeros_like, example), discrete)
+    terms = {
+        name: log_terms(site) if site["type"] == "sample" else site["value"]
+        for name, site in trace.items()
+        if site["type"] in ("sample", "deterministic")
+    }
+    # A deterministic site may hold a pytree.
+    totals = {name: sum(map(jnp.sum, jax.tree.leaves(term))) for name, term in terms.items()}
+    return totals, {name: jax.tree.leaves(trace[name]["fn"].support) for name in example}
+
+
+def _check_broadcasts(summation: Summation, example: Sites) -> None:
+    """Each site that depends on discrete ones must have kept an axis for their values."""
+    trace: Trace = {}
+    remedy = (
+        "Their values arrive with extra axes on the left, so count axes from the right, and "
+        "index with `...` or numpyro.ops.indexing.Vindex."
+    )
+    try:
+        jax.eval_shape(lambda at: trace.update(summation.log_joint_and_trace(at)[1]), example)
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        KeyError,
+        AssertionError,
+        NotImplementedError,
+    ) as error:
+        raise ValueError(
+            f"NumPyro failed to sum out the discrete {list(summation.names)}. {remedy}"
+        ) from error
+    for name, site in trace.items():
+        if name in summation.dependents and name not in summation.names and not is_scanned(site):
+            axes = set(site["infer"]["dim_to_name"].values()) - {
+                f.name for f in plates(site).values()
+            }
+            sizes = [jnp.size(trace[own]["value"]) for own in summation.names if own in trace]
+            if not axes and 1 not in sizes:
+                raise ValueError(
+                    f"The site {name!r} depends on the discrete {list(summation.names)}, but does "
+                    f"not broadcast over their values. {remedy}"
+                )

@@ -1,0 +1,107 @@
+"""What a result knows of its model: its own sites, the data, and the pointwise log likelihood."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gamcmc_jax._base.checks import warn
+from gamcmc_jax._sampling.model import Model
+from gamcmc_jax.numpyro._outline import Outline
+from gamcmc_jax.numpyro._program import Program, depends_on
+from gamcmc_jax.numpyro._sites import Sites, log_terms, mask_of
+from gamcmc_jax.numpyro._target import Target
+
+
+def describe(target: Target) -> Model:
+    observed, masks = _data(target)
+    sites = Program(target.constrain, target.example)
+    terms = Program(lambda at: _pointwise(target, at, list(observed)), target.example)
+
+    def sites_fn(positions: Sites) -> Sites:
+        values = sites(positions)
+        return {name: values[name] for name in target.names}
+
+    def log_likelihood_fn(positions: Sites) -> Sites:
+        values = terms(positions)
+        if missing := [name for name in observed if name not in values]:
+            warn(
+                f"The observed sites {missing} have no pointwise log likelihood, so it was left "
+                "out: a summed-out discrete site ties their points to other observations. Compare "
+                "such models with log_evidence(), or by refitting without each group."
+            )
+        return {name: _kept(value, masks.get(name)) for name, value in values.items()}
+
+    dims = {name: _dims(name, target.outlines[name]) for name in [*target.names, *observed]}
+    return Model(
+        sites_fn=sites_fn,
+        log_likelihood_fn=log_likelihood_fn,
+        observed=observed,
+        dims={name: own for name, own in dims.items() if own and name not in masks},
+    )
+
+
+def _data(target: Target) -> tuple[Sites, Sites]:
+    """Observed values, and the masks that hide any. A masked site keeps only its own points."""
+    sites = {name: site for name, site in target.outlines.items() if site.kind == "observed"}
+
+    def read(position: Sites) -> Sites:
+        trace = target.call.trace_at(position)
+        return {name: (trace[name]["value"], mask_of(trace[name]["fn"])) for name in sites}
+
+    found = {name: (site.data, None) for name, site in sites.items()}
+    if any(site.data is None for site in sites.values()):
+        varies = depends_on(read, target.example)
+        zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), target.example)
+        computed = Program(read, target.example)(zeros)
+        # A value computed from the parameters is a term of the density, like a factor, not data.
+        found = {
+            name: (computed[name][0], None if varies[name][1] else computed[name][1])
+            for name in sites
+            if not varies[name][0]
+        }
+    observed, masks = {}, {}
+    for name, (value, mask) in found.items():
+        whole = np.array(np.broadcast_to(value, sites[name].shape))
+        if mask is None or np.all(mask):
+            observed[name] = whole
+        elif np.any(mask):
+            masks[name] = np.broadcast_to(mask, sites[name].batch_shape)
+            observed[name] = whole[masks[name]]
+    return observed, masks
+
+
+def _pointwise(target: Target, position: Sites, names: list[str]) -> Sites:
+    summation, trace = target.summation, target.call.trace_at(position)
+    terms: Sites = {name: log_terms(trace[name]) for name in names}
+    if summation and (summed := [name for name in names if name in summation.dependents]):
+        listed = summation.log_joint_and_trace(position)[1]
+        terms |= {name: summation.marginal_terms(listed, name) for name in summed}
+    return {
+        name: _shaped(value, target.outlines[name].batch_shape)
+        for name, value in terms.items()
+        if value is not None
+    }
+
+
+def _shaped(terms: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Summing out can leave axes of length 1 on the left."""
+    return jnp.broadcast_to(terms.reshape(terms.shape[max(0, terms.ndim - len(shape)) :]), shape)
+
+
+def _kept(values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    return values if mask is None else values[..., mask]
+
+
+def _dims(name: str, site: Outline) -> list[str]:
+    """Names for a site's batch axes, if plates give it any."""
+    shape = site.batch_shape
+    frames = {
+        axis + len(shape): frame
+        for axis, frame in site.plates.items()
+        if frame.name not in ("chain", "draw")
+    }
+    # A deterministic site does not say where its batch axes end, unless plates cover them all.
+    is_clear = site.is_sample or len(frames) == len(shape)
+    if not (frames and is_clear and all(k >= 0 and shape[k] == f.size for k, f in frames.items())):
+        return []
+    return [frames[k].name if k in frames else f"{name}_dim_{k}" for k in range(len(shape))]

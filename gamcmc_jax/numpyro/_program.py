@@ -1,0 +1,92 @@
+"""A function of one draw, traced once and then mapped over many draws on the host."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gamcmc_jax._base.layout import PyTree
+
+_MAX_BATCH = 512
+_BATCH_NUMBERS = 2**22  # in the largest array of a batch
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    """Equal to any code that lowers to the same text, so `jit` compiles it once."""
+
+    fingerprint: tuple[str, Any]
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(code: _Code, data: list[Any], rows: list[Any]) -> list[Any]:
+    return jax.vmap(lambda row: jax.core.eval_jaxpr(code.jaxpr, data, *row))(rows)
+
+
+class Program:
+    """`function` as it is now: later changes to the globals that it reads have no effect."""
+
+    def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
+        self._closed, self._outputs = jax.make_jaxpr(function, return_shape=True)(example)
+        self._inputs = jax.tree.leaves(example)
+        self._data = jax.device_put(list(self._closed.consts), may_alias=False)
+        self._is_wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+        arrays = [array for step in self._closed.eqns for array in step.outvars]
+        shapes = [getattr(array.aval, "shape", ()) for array in arrays]
+        largest = max([1, *map(math.prod, shapes), *(leaf.size for leaf in self._inputs)])
+        self._batch = int(np.clip(_BATCH_NUMBERS // largest, 1, _MAX_BATCH))
+
+    @functools.cached_property
+    def _code(self) -> _Code:
+        def flat(data: list[Any], row: list[Any]) -> list[Any]:
+            return jax.core.eval_jaxpr(self._closed.jaxpr, data, *row)
+
+        text = jax.jit(flat, keep_unused=True).lower(self._data, self._inputs).as_text()
+        # The text does not show which Python function a callback runs.
+        owner = flat if "callback" in text else None
+        return _Code((hashlib.sha256(text.encode()).hexdigest(), owner), self._closed.jaxpr)
+
+    def __call__(self, draws: PyTree) -> PyTree:
+        """NumPy arrays, with the leading axes of `draws`."""
+        leaves = jax.tree.leaves(draws)
+        leading = np.shape(leaves[0])[: np.ndim(leaves[0]) - self._inputs[0].ndim]
+        count = math.prod(leading)
+        rows = [
+            np.asarray(leaf, like.dtype).reshape(count, *like.shape)
+            for leaf, like in zip(leaves, self._inputs, strict=True)
+        ]
+        outputs, structure = jax.tree.flatten(self._outputs)
+        stores = [np.empty((count, *like.shape), like.dtype) for like in outputs]
+        with jax.enable_x64(self._is_wide):
+            for first in range(0, count if stores else 0, self._batch):
+                # The last batch repeats a row, so that there is one shape to compile.
+                chosen = np.minimum(np.arange(first, first + self._batch), count - 1)
+                parts = _run(self._code, self._data, [leaf[chosen] for leaf in rows])
+                for store, part in zip(stores, parts, strict=True):
+                    store[first : first + self._batch] = np.asarray(part)[: count - first]
+        return structure.unflatten([store.reshape(leading + store.shape[1:]) for store in stores])
+
+
+def depends_on(function: Callable[[PyTree], PyTree], example: PyTree) -> PyTree:
+    """For each output, whether it is computed from the input. Nothing is compiled or run."""
+    found = []
+
+    @jax.custom_batching.custom_vmap
+    def probe(tree: PyTree) -> PyTree:
+        return tree
+
+    @probe.def_vmap
+    def record(size: int, is_batched: list[PyTree], tree: PyTree) -> tuple[PyTree, PyTree]:
+        found.append(is_batched[0][1])
+        return tree, is_batched[0]
+
+    # `vmap` gives a batch axis to exactly the values that need one, even inside loops.
+    batch = jax.tree.map(lambda like: jax.ShapeDtypeStruct((1, *like.shape), like.dtype), example)
+    jax.eval_shape(jax.vmap(lambda value: probe((value, function(value)))), batch)
+    return found[0]

@@ -1,0 +1,103 @@
+"""`sample` and `resume` for a NumPyro model."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jax import Array
+
+from gamcmc_jax._base.checks import check_key
+from gamcmc_jax._sampling.options import Options
+from gamcmc_jax._sampling.result import Result
+from gamcmc_jax._sampling.resume import resume_model
+from gamcmc_jax._sampling.sample import sample_model
+from gamcmc_jax.numpyro._approximation import Approximation
+from gamcmc_jax.numpyro._keywords import split_keywords
+from gamcmc_jax.numpyro._observations import describe
+from gamcmc_jax.numpyro._target import Target, build_target
+
+_SOURCES = ("guide", "params", "approx_samples", "num_starts")
+_SAMPLE_OPTIONS = (*_SOURCES, *(field.name for field in dataclasses.fields(Options)))
+_RESUME_OPTIONS = ("num_draws", "devices", "checkpoint", "checkpoint_seconds", "progress_bar")
+
+
+def sample(
+    rng_key: Array,
+    model: Callable[..., Any],
+    *model_args: Any,
+    guide: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
+    params: Any = None,
+    approx_samples: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    num_starts: int | None = None,
+    model_kwargs: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Result:
+    """Draw from a NumPyro model's posterior, with any number of modes.
+
+    With no guide and no approximate samples, it climbs to the modes from many starts. A mode that
+    nothing leads to can't be found.
+
+    Args:
+        rng_key: one key for the whole run.
+        model: a NumPyro model. Its discrete latent sites are summed out.
+        model_args: the data, passed to the model and to any guide.
+        guide: an autoguide or your own; or a list, with one for each entry of `params`.
+        params: the guide's fitted parameters or the result of `svi.run`; or a list of several.
+        approx_samples: a dict of constrained draws, with any leading axes; or a list of such dicts.
+        num_starts: for the search. By default it depends on the dimension and on what is found.
+            Given beside a guide or approximate samples, it adds a search to them.
+        model_kwargs: keyword arguments for the model, for names that clash with ours.
+        options: those of `gam.sample`, such as `num_draws`. Other keywords go to the model.
+
+    Returns:
+        A result whose `draws` are the model's continuous latent sites, constrained, and its
+        deterministic sites, each [chain, draw, ...].
+    """
+    rng_key = check_key(rng_key)
+    sources = dict(zip(_SOURCES, (guide, params, approx_samples, num_starts), strict=True))
+    keywords = options | {name: value for name, value in sources.items() if value is not None}
+    ours, theirs = split_keywords(model, model_args, model_kwargs, keywords, _SAMPLE_OPTIONS)
+    settings = Options(**{name: value for name, value in ours.items() if name not in sources})
+    approximation = Approximation.of(guide, params, approx_samples, num_starts)
+    target = build_target(model, model_args, theirs)
+    samples = approximation.samples(rng_key, target)
+    return sample_model(rng_key, target.logdensity, samples, settings, describe(target))
+
+
+def resume(
+    result: Result,
+    model: Callable[..., Any],
+    *model_args: Any,
+    num_draws: int | None = None,
+    model_kwargs: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Result:
+    """A new result with the old draws and more, as if the run had never stopped.
+
+    Args:
+        result: from `gam.numpyro.sample`, from this function, or from `gam.load` of either.
+        model, model_args, model_kwargs: the run's own model and data. Others are refused.
+        num_draws: how many to add to each chain. By default, those that a stopped run still
+            lacks. 0 only gives a loaded result its model back.
+        options: those of `gam.resume`, such as `checkpoint`. Other keywords go to the model.
+    """
+    keywords = options if num_draws is None else options | {"num_draws": num_draws}
+    ours, theirs = split_keywords(model, model_args, model_kwargs, keywords, _RESUME_OPTIONS)
+    ours.pop("num_draws", None)
+    target = build_target(model, model_args, theirs)
+    if isinstance(result, Result):
+        _check_same_sites(result, target)
+    return resume_model(result, target.logdensity, num_draws, describe(target), **ours)
+
+
+def _check_same_sites(result: Result, target: Target) -> None:
+    position = result.graph.layout.example()
+    found, wanted = (
+        {name: getattr(like, "shape", None) for name, like in sorted(sites.items())}
+        for sites in (target.example, position if isinstance(position, dict) else {})
+    )
+    if found != wanted:
+        raise ValueError(
+            f"model is not the one that made this run: its unconstrained sites are {found}, but "
+            f"the run's are {wanted}. Pass the same model and data, or start a new run."
+        )

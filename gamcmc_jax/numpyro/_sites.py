@@ -1,0 +1,119 @@
+"""Reading the sites of a model's trace, and refusing those that can't be sampled exactly."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions.transforms import Transform, biject_to
+
+Site = dict[str, Any]
+Trace = dict[str, Site]
+Sites = dict[str, Any]  # a value for each site's name
+
+_WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
+
+
+def is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def is_discrete(site: Site) -> bool:
+    return site["fn"].support.is_discrete
+
+
+def is_scanned(site: Site) -> bool:
+    """Whether the site is inside NumPyro's `scan`. Its trace then has the steps as a first axis."""
+    return "_scan_current_index" in site.get("infer", {})
+
+
+def unwrapped(distribution: Any) -> Any:
+    while isinstance(distribution, _WRAPPERS):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def value_shape(site: Site) -> tuple[int, ...]:
+    return tuple(site["fn"].shape(site["kwargs"].get("sample_shape", ())))
+
+
+def plates(site: Site) -> dict[int, Any]:
+    """The plates around a site, by their negative axis among its batch axes."""
+    return {frame.dim: frame for frame in site.get("cond_indep_stack", ()) if frame.dim is not None}
+
+
+def log_terms(site: Site) -> Array:
+    """What each element of a sample site adds to the model's log density."""
+    terms = site["fn"].log_prob(site["value"])
+    return terms if site["scale"] is None else site["scale"] * terms
+
+
+def mask_of(distribution: Any) -> Any:
+    """Which batch elements count, or None if no mask was applied to them."""
+    if not isinstance(distribution, _WRAPPERS):
+        return None
+    inner = mask_of(distribution.base_dist)
+    if isinstance(distribution, dist.MaskedDistribution):
+        return distribution._mask if inner is None else distribution._mask & inner
+    if isinstance(distribution, dist.Independent) and inner is not None:
+        inner = jnp.broadcast_to(inner, distribution.base_dist.batch_shape)
+        return inner.any(axis=range(-distribution.reinterpreted_batch_ndims, 0))
+    return inner
+
+
+def bijection(site: Site) -> Transform:
+    """From unconstrained space to the support of a continuous latent site."""
+    try:
+        return biject_to(site["fn"].support)
+    except NotImplementedError:
+        raise ValueError(
+            f"model has the latent site {site['name']!r}, whose support {site['fn'].support} "
+            "NumPyro can't map to unconstrained space. Reparameterise it with "
+            "numpyro.handlers.reparam, for example by ProjectedNormalReparam for a sphere."
+        ) from None
+
+
+def check_site(site: Site) -> None:
+    name = site.get("name")
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise ValueError(
+            f"model subsamples the plate {name!r}, but an exact sampler needs all of the data. "
+            "Remove its subsample_size."
+        )
+    if not is_latent(site):
+        return
+    if isinstance(unwrapped(site["fn"]), dist.Delta):
+        raise ValueError(
+            f"model has the latent site {name!r} with a Delta distribution, which has no "
+            "density. Record it with numpyro.deterministic."
+        )
+    if site["fn"].support is None:
+        raise ValueError(
+            f"model has the latent site {name!r}, whose distribution declares no support. "
+            "Set its `support` to one of numpyro.distributions.constraints."
+        )
+    if is_discrete(site):
+        _check_summable(site)
+
+
+def _check_summable(site: Site) -> None:
+    distribution = unwrapped(site["fn"])
+    problem = f"model has the discrete latent site {site['name']!r}, which can't be summed out"
+    remedy = (
+        "If it stands for missing data, pass the data. Otherwise use a Categorical over "
+        "finitely many values, or sum it out yourself with numpyro.factor."
+    )
+    if not site["fn"].has_enumerate_support or site["fn"].event_shape:
+        kind = type(distribution).__name__ + (" with event axes" * bool(site["fn"].event_shape))
+        raise ValueError(f"{problem}: NumPyro can't list the values of a {kind}. {remedy}")
+    if site["infer"].get("enumerate", "parallel") != "parallel":
+        raise ValueError(f"{problem}: its infer['enumerate'] must be 'parallel' or left unset.")
+    try:
+        site["fn"].enumerate_support(expand=False)
+        lowest = np.asarray(getattr(distribution.support, "lower_bound", 0))
+    except (NotImplementedError, TypeError) as error:
+        raise ValueError(f"{problem}: its range is not one fixed range. {remedy}") from error
+    # NumPyro sums over 0, 1, 2 and so on, whatever the support is.
+    if lowest.any():
+        raise ValueError(f"{problem}: its values must start at 0. Add the offset afterwards.")

@@ -1,0 +1,125 @@
+"""A model's posterior on its data: the log density, and the maps to and from its own sites."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers
+
+from gamcmc_jax.numpyro._discrete import Summation, plan_summation
+from gamcmc_jax.numpyro._outline import Outline, outline_of
+from gamcmc_jax.numpyro._replay import Call, log_jacobian, lowest_value
+from gamcmc_jax.numpyro._sites import (
+    Site,
+    Sites,
+    Trace,
+    bijection,
+    check_site,
+    is_discrete,
+    log_terms,
+    value_shape,
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Target:
+    call: Call
+    outlines: dict[str, Outline]
+    example: Sites  # an abstract position: each continuous latent site, unconstrained
+    summation: Summation | None  # if there are discrete latent sites
+
+    @property
+    def names(self) -> list[str]:
+        """The sites that a position determines, in the model's order."""
+        hidden = self.summation.dependents if self.summation else ()
+        return [
+            name
+            for name, site in self.outlines.items()
+            if site.kind == "continuous" or (site.kind == "deterministic" and name not in hidden)
+        ]
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of the continuous latent sites, constrained."""
+        return {name: self.outlines[name].shape for name in self.example}
+
+    def logdensity(self, position: Sites) -> Array:
+        """The log joint density in unconstrained space, with every constant."""
+        trace = self.call.trace_at(position)
+        if self.summation:
+            joint = self.summation.log_joint_and_trace(position)[0]
+        else:
+            joint = sum(site_totals(trace).values())
+        return joint + log_jacobian(position, trace)
+
+    def constrain(self, position: Sites) -> Sites:
+        trace = self.call.trace_at(position)
+        return {name: trace[name]["value"] for name in self.names}
+
+    def unconstrain(self, values: Sites) -> Sites:
+        def choose(site: Site) -> Any:
+            return lowest_value(site) if is_discrete(site) else values[site["name"]]
+
+        return self.position_of(self.call.trace(choose))
+
+    def position_of(self, trace: Trace) -> Sites:
+        return {name: bijection(trace[name]).inv(trace[name]["value"]) for name in self.example}
+
+
+def site_totals(trace: Trace) -> Sites:
+    sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
+    return {name: jnp.sum(log_terms(site)) for name, site in sites.items()}
+
+
+def check_model(model: Any) -> None:
+    if not callable(model):
+        raise TypeError(f"model must be a NumPyro model, but is of type {type(model).__name__}.")
+
+
+def build_target(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict) -> Target:
+    """Inspect a model without running or compiling anything, and refuse what can't be exact."""
+    check_model(model)
+    call, outlines = Call(model, args, kwargs), {}
+
+    def any_position() -> Sites:
+        with handlers.substitute(substitute_fn=check_site):
+            trace = call.trace(any_value)
+        outlines.update({name: outline_of(site) for name, site in trace.items()})
+        return {
+            name: bijection(site).inv(site["value"])
+            for name, site in trace.items()
+            if outlines[name].kind == "continuous"
+        }
+
+    try:
+        shapes = jax.eval_shape(any_position)
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+        jax.errors.NonConcreteBooleanIndexError,
+    ) as error:
+        raise TypeError(
+            "model can't be traced by JAX. Apply jax.numpy to sampled values, with jnp.where in "
+            "place of `if`, and use NumPy on the data wherever it decides a shape."
+        ) from error
+    discrete = [name for name, site in outlines.items() if site.kind == "discrete"]
+    if not any(like.size for like in shapes.values()):
+        only = f", apart from the discrete {discrete}" if discrete else ""
+        raise ValueError(f"model has no latent site with these arguments{only}: nothing to sample.")
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    example = {name: jax.ShapeDtypeStruct(like.shape, dtype) for name, like in shapes.items()}
+    summation = plan_summation(call, outlines, example, discrete) if discrete else None
+    return Target(call, outlines, example, summation)
+
+
+def any_value(site: Site) -> Array:
+    """A value in the site's support, found without sampling, as improper priors need."""
+    check_site(site)
+    if is_discrete(site):
+        return lowest_value(site)
+    transform = bijection(site)
+    return transform(jnp.zeros(transform.inverse_shape(value_shape(site))))
