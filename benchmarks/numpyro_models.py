@@ -183,10 +183,10 @@ def runs(model, data):
 
 
 def report(model, results, elapsed, z, error):
+    spread, warned = np.sqrt(np.mean(np.square(z))), sum(bool(run.warnings) for run in results)
     print(
-        f"{model.__name__:17} {error}; of {np.size(z)} z-scores, sd {np.sqrt(np.mean(np.square(z))):.2f} and "
-        f"largest {np.abs(z).max():.1f}; {sum(bool(result.warnings) for result in results)} of "
-        f"{len(results)} runs warned; {elapsed:.0f} s",
+        f"{model.__name__:17} {error}; of {np.size(z)} z-scores, rms {spread:.2f} and largest "
+        f"{np.abs(z).max():.1f}; {warned} of {len(results)} runs warned; {elapsed:.0f} s",
         flush=True,
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from gamcmc_jax._base.checks import check_count
-from gamcmc_jax.numpyro._draws import unconstrain_draws
+from gamcmc_jax.numpyro._draws import Warn, unconstrain_draws
 from gamcmc_jax.numpyro._guides import Fit, guide_samples, pair_fits
 from gamcmc_jax.numpyro._search import search
 from gamcmc_jax.numpyro._sites import Sites
@@ -24,15 +24,15 @@ class Approximation(NamedTuple):
         count = None if num_starts is None else check_count("num_starts", num_starts)
         return cls(pair_fits(guide, params), draws, count)
 
-    def samples(self, rng_key: Array, target: Target) -> Sites:
+    def samples(self, rng_key: Array, target: Target, warn: Warn) -> Sites:
         """Unconstrained, and pooled from every source that was given."""
         # The warm-up seeds its own generator with the same key, so this stream has a prefix.
         rng = np.random.default_rng([1, *np.asarray(jax.random.key_data(rng_key))])
         parts = []
         if self.draws is not None:
-            parts.append(unconstrain_draws("approx_samples", self.draws, target))
+            parts.append(unconstrain_draws("approx_samples", self.draws, target, warn))
         if self.fits:
-            parts.append(guide_samples(rng, self.fits, target))
+            parts.append(guide_samples(rng, self.fits, target, warn))
         if self.num_starts or not parts:
             parts.append(search(rng, target, self.num_starts))
         return {

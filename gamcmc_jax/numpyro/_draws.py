@@ -1,27 +1,28 @@
 """From constrained draws of a model's sites to approximate samples in unconstrained space."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from gamcmc_jax._base.checks import warn
 from gamcmc_jax._base.layout import check_batch
 from gamcmc_jax.numpyro._program import Program
 from gamcmc_jax.numpyro._sites import Sites
 from gamcmc_jax.numpyro._target import Target
 
+Warn = Callable[[str], None]
 
-def unconstrain_draws(name: str, draws: Any, target: Target) -> Sites:
+
+def unconstrain_draws(name: str, draws: Any, target: Target, warn: Warn) -> Sites:
     """Pool one or several sets of draws, and leave out those on or past the edge of a support."""
     pooled = _pool(name, draws, target.shapes)
     example = {site: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for site, x in pooled.items()}
-    return inside_support(name, Program(target.unconstrain, example)(pooled))
+    return inside_support(name, Program(target.unconstrain, example)(pooled), warn)
 
 
-def inside_support(name: str, samples: Sites) -> Sites:
+def inside_support(name: str, samples: Sites, warn: Warn) -> Sites:
     is_inside = np.all(
         [np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in samples.values()], axis=0
     )

@@ -11,8 +11,7 @@ from numpyro import handlers
 from numpyro.infer.autoguide import AutoGuide
 from numpyro.infer.svi import SVIRunResult
 
-from gamcmc_jax._base.checks import warn
-from gamcmc_jax.numpyro._draws import inside_support
+from gamcmc_jax.numpyro._draws import Warn, inside_support
 from gamcmc_jax.numpyro._program import Program
 from gamcmc_jax.numpyro._sites import Site, Sites
 from gamcmc_jax.numpyro._starts import SEED, key_from, new_seeds
@@ -51,7 +50,7 @@ def pair_fits(guide: Any, params: Any) -> list[Fit]:
     return fits
 
 
-def guide_samples(rng: np.random.Generator, fits: list[Fit], target: Target) -> Sites:
+def guide_samples(rng: np.random.Generator, fits: list[Fit], target: Target, warn: Warn) -> Sites:
     """Unconstrained draws from every fit. Fits of one form share a compiled program."""
     parts = [_program(*fit, target)(new_seeds(rng, _DRAWS_PER_FIT)) for fit in fits]
     fitted = {name for _, params in fits for name in params}
@@ -61,7 +60,8 @@ def guide_samples(rng: np.random.Generator, fits: list[Fit], target: Target) -> 
             f"The model's own param sites {unused} are held at their initial values, not at those "
             "in params. To use a fit's, pass numpyro.handlers.substitute(model, params) as model."
         )
-    return inside_support("guide", jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
+    pooled = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return inside_support("guide", pooled, warn)
 
 
 def _program(guide: Callable[..., Any], params: Mapping[str, Any], target: Target) -> Program:

@@ -59,7 +59,8 @@ def _data(target: Target) -> tuple[Sites, Sites]:
             for name in sites
             if not varies[name][0]
         }
-    observed, masks = {}, {}
+    observed: Sites = {}
+    masks: Sites = {}
     for name, (value, mask) in found.items():
         whole = np.array(np.broadcast_to(value, sites[name].shape))
         if mask is None or np.all(mask):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from gamcmc_jax._base.checks import warn
 from gamcmc_jax.numpyro._draws import as_rows, batch_shape, unconstrain_draws
 from gamcmc_jax.numpyro._sites import Sites
 from gamcmc_jax.numpyro._target import build_target
@@ -46,7 +47,7 @@ def prepare(
         model_args, model_kwargs: the data, passed to the model.
     """
     target = build_target(model, model_args, model_kwargs)
-    samples = unconstrain_draws("draws", draws, target)
+    samples = unconstrain_draws("draws", draws, target, warn)
     shapes = {name: like.shape for name, like in target.example.items()}
 
     def constrain(positions: Sites) -> Sites:

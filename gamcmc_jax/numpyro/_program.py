@@ -61,7 +61,7 @@ class Program:
             np.asarray(leaf, like.dtype).reshape(count, *like.shape)
             for leaf, like in zip(leaves, self._inputs, strict=True)
         ]
-        outputs, structure = jax.tree.flatten(self._outputs)
+        outputs = jax.tree.leaves(self._outputs)
         stores = [np.empty((count, *like.shape), like.dtype) for like in outputs]
         with jax.enable_x64(self._is_wide):
             for first in range(0, count if stores else 0, self._batch):
@@ -70,7 +70,8 @@ class Program:
                 parts = _run(self._code, self._data, [leaf[chosen] for leaf in rows])
                 for store, part in zip(stores, parts, strict=True):
                     store[first : first + self._batch] = np.asarray(part)[: count - first]
-        return structure.unflatten([store.reshape(leading + store.shape[1:]) for store in stores])
+        shaped = [store.reshape(leading + store.shape[1:]) for store in stores]
+        return jax.tree.unflatten(jax.tree.structure(self._outputs), shaped)
 
 
 def depends_on(function: Callable[[PyTree], PyTree], example: PyTree) -> PyTree:

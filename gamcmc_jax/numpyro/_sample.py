@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from gamcmc_jax._base.checks import check_key
+from gamcmc_jax._base.checks import check_key, warn
 from gamcmc_jax._sampling.options import Options
 from gamcmc_jax._sampling.result import Result
 from gamcmc_jax._sampling.resume import resume_model
@@ -59,9 +59,24 @@ def sample(
     ours, theirs = split_keywords(model, model_args, model_kwargs, keywords, _SAMPLE_OPTIONS)
     settings = Options(**{name: value for name, value in ours.items() if name not in sources})
     approximation = Approximation.of(guide, params, approx_samples, num_starts)
-    target = build_target(model, model_args, theirs)
-    samples = approximation.samples(rng_key, target)
-    return sample_model(rng_key, target.logdensity, samples, settings, describe(target))
+    return sample_target(rng_key, build_target(model, model_args, theirs), approximation, settings)
+
+
+def sample_target(
+    rng_key: Array, target: Target, approximation: Approximation, options: Options
+) -> Result:
+    noted: list[str] = []
+
+    def note(message: str) -> None:
+        noted.append(message)
+        warn(message)
+
+    samples = approximation.samples(rng_key, target, note)
+    result = sample_model(rng_key, target.logdensity, samples, options, describe(target))
+    if not noted:
+        return result
+    run = dataclasses.replace(result._run, input_warnings=noted + result._run.input_warnings)
+    return dataclasses.replace(result, warnings=noted + result.warnings, _run=run)
 
 
 def resume(
@@ -91,7 +106,7 @@ def resume(
 
 
 def _check_same_sites(result: Result, target: Target) -> None:
-    position = result.graph.layout.example()
+    position = result._run.layout.example()
     found, wanted = (
         {name: getattr(like, "shape", None) for name, like in sorted(sites.items())}
         for sites in (target.example, position if isinstance(position, dict) else {})

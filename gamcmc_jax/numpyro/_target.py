@@ -52,7 +52,7 @@ class Target:
         if self.summation:
             joint = self.summation.log_joint_and_trace(position)[0]
         else:
-            joint = sum(site_totals(trace).values())
+            joint = sum(site_totals(trace).values(), jnp.zeros(()))
         return joint + log_jacobian(position, trace)
 
     def constrain(self, position: Sites) -> Sites:

@@ -1,0 +1,171 @@
+"""A model's density and pointwise likelihood against formulas, and the models that are refused."""
+
+import itertools
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro import handlers
+from numpyro.contrib.control_flow import scan
+from scipy import special, stats
+
+import gamcmc_jax as gam
+from gamcmc_jax.numpyro._observations import describe
+from gamcmc_jax.numpyro._target import build_target
+
+DATA = np.array([0.5, -1.0, 2.0])
+MEANS = np.array([-1.0, 1.5])
+STAYS = np.array([[0.9, 0.1], [0.3, 0.7]])
+
+
+def logdensity(model, **position):
+    return jax.jit(build_target(model, (), {}).logdensity)(position)
+
+
+def pointwise(model, **position):
+    described = describe(build_target(model, (), {}))
+    return described, described.log_likelihood_fn(position)
+
+
+def labelled():
+    shift = numpyro.sample("shift", dist.Normal())
+    with numpyro.plate("points", 3):
+        label = numpyro.sample("label", dist.Categorical(np.array([0.2, 0.8])))
+        mean = numpyro.deterministic("mean", jnp.asarray(MEANS)[label] + shift)
+        numpyro.sample("data", dist.Normal(mean), obs=DATA)
+
+
+def test_a_label_for_each_point_is_summed_out():
+    terms = np.log(stats.norm.pdf(DATA[:, None], MEANS + 0.3) @ [0.2, 0.8])
+    assert logdensity(labelled, shift=0.3) == pytest.approx(terms.sum() + stats.norm.logpdf(0.3))
+    described, found = pointwise(labelled, shift=np.array(0.3))
+    np.testing.assert_allclose(found["data"], terms, rtol=1e-5)
+    assert list(described.sites_fn({"shift": np.array(0.3)})) == ["shift"]
+
+
+def test_a_hidden_markov_chain_is_summed_out_but_has_no_pointwise_likelihood():
+    def chain():
+        shift = numpyro.sample("shift", dist.Normal())
+
+        def step(last, value):
+            state = numpyro.sample("state", dist.Categorical(jnp.asarray(STAYS)[last]))
+            numpyro.sample("data", dist.Normal(jnp.asarray(MEANS)[state] + shift), obs=value)
+            return state, None
+
+        scan(step, 0, jnp.asarray(DATA))
+
+    paths = np.array(list(itertools.product([0], *[(0, 1)] * 3)))
+    terms = np.log(STAYS[paths[:, :-1], paths[:, 1:]])
+    terms += stats.norm.logpdf(DATA, MEANS[paths[:, 1:]] + 0.3)
+    wanted = special.logsumexp(terms.sum(axis=1)) + stats.norm.logpdf(0.3)
+    assert logdensity(chain, shift=0.3) == pytest.approx(wanted)
+    with pytest.warns(gam.SamplingWarning, match=r"\['data'\] have no pointwise"):
+        assert pointwise(chain, shift=np.array(0.3))[1] == {}
+
+
+def test_points_that_share_a_switch_have_no_pointwise_likelihood():
+    def switch():
+        shift = numpyro.sample("shift", dist.Normal())
+        is_on = numpyro.sample("is_on", dist.Bernoulli(0.4))
+        with numpyro.plate("points", 3):
+            numpyro.sample("data", dist.Normal(is_on * shift), obs=DATA)
+
+    wanted = np.log(stats.norm.pdf(DATA, [[0], [0.3]]).prod(axis=1) @ [0.6, 0.4])
+    assert logdensity(switch, shift=0.3) == pytest.approx(wanted + stats.norm.logpdf(0.3))
+    with pytest.warns(gam.SamplingWarning, match="no pointwise"):
+        pointwise(switch, shift=np.array(0.3))
+
+
+def test_sites_in_a_scan_have_their_jacobians():
+    def walk():
+        def step(last, _):
+            return numpyro.sample("size", dist.LogNormal(jnp.log(last))), None
+
+        scan(step, 1.0, None, length=3)
+
+    wanted = stats.norm.logpdf(np.diff(DATA, prepend=0)).sum()
+    assert logdensity(walk, size=DATA) == pytest.approx(wanted)
+
+
+def test_a_scale_applies_to_the_density_and_not_the_jacobian():
+    def tempered():
+        with handlers.scale(scale=0.5):
+            numpyro.sample("size", dist.Exponential())
+
+    assert logdensity(tempered, size=np.log(3)) == pytest.approx(-1.5 + np.log(3))
+
+
+def test_missing_data_are_imputed_and_left_out_of_the_likelihood():
+    is_seen = np.array([True, False, True])
+
+    def gaps():
+        with numpyro.plate("points", 3):
+            numpyro.sample("data", dist.Normal(), obs=DATA, obs_mask=is_seen)
+        numpyro.factor("constant", 2.0)
+
+    unseen = np.array([0.1, 0.2, 0.3])
+    terms = stats.norm.logpdf(DATA[is_seen])
+    wanted = terms.sum() + stats.norm.logpdf(unseen).sum() + 2
+    assert logdensity(gaps, data_unobserved=unseen) == pytest.approx(wanted)
+    described, found = pointwise(gaps, data_unobserved=unseen)
+    assert list(found) == list(described.observed) == ["data_observed"]
+    np.testing.assert_allclose(described.observed["data_observed"], DATA[is_seen])
+    np.testing.assert_allclose(found["data_observed"], terms, rtol=1e-5)
+
+
+def beside_x(distribution, **options):
+    def model():
+        numpyro.sample("x", dist.Normal())
+        numpyro.sample("odd", distribution(), **options)
+
+    return model
+
+
+def counted_outside_its_plate():
+    x = numpyro.sample("x", dist.Normal())
+    with numpyro.plate("coins", 3):
+        heads = numpyro.sample("heads", dist.Bernoulli(0.5))
+    numpyro.sample("odd", dist.Normal(x + heads.sum(-1)), obs=1.0)
+
+
+def bounded_by_a_label():
+    label = numpyro.sample("label", dist.Bernoulli(0.5))
+    numpyro.sample("odd", dist.Uniform(0, 1.0 + label))
+
+
+def collapses_the_listed_values():
+    x, label = numpyro.sample("x", dist.Normal()), numpyro.sample("label", dist.Bernoulli(0.5))
+    numpyro.sample("odd", dist.Normal(x + label.sum()), obs=1.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (beside_x(lambda: dist.Poisson(1.0)), "'odd'.*can't list the values of a Poisson"),
+        (beside_x(lambda: dist.DiscreteUniform(2, 5)), "'odd'.*must start at 0"),
+        (beside_x(lambda: dist.Bernoulli(np.full(2, 0.5))), "'odd'.*every batch axis in a plate"),
+        (beside_x(lambda: dist.Bernoulli(np.full(2, 0.5)).to_event(1)), "'odd'.*event axes"),
+        (beside_x(lambda: dist.Bernoulli(0.5), infer={"enumerate": "sequential"}), "'odd'"),
+        (beside_x(lambda: dist.Delta(1.0)), "'odd' with a Delta"),
+        (beside_x(lambda: dist.ProjectedNormal(np.ones(3))), "'odd'.*can't map"),
+        (counted_outside_its_plate, "'odd' depends on the discrete.*outside the plates"),
+        (bounded_by_a_label, "support of the site 'odd'"),
+        (collapses_the_listed_values, "'odd'.*does not broadcast"),
+        (lambda: numpyro.sample("odd", dist.Bernoulli(0.5)), r"no latent site.*\['odd'\]"),
+        (lambda: numpyro.sample("x", dist.Normal()) > 0 or None, "can't be traced"),
+        ("model", "model must be a NumPyro model"),
+    ],
+)
+def test_what_cannot_be_exact_is_refused_by_name(model, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        gam.numpyro.sample(jax.random.key(0), model)
+
+
+def test_a_missing_funsor_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "numpyro.contrib.funsor", None)
+    with pytest.raises(ImportError, match=r"'label'.*pip install funsor"):
+        gam.numpyro.sample(jax.random.key(0), labelled)
