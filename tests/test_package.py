@@ -17,12 +17,15 @@ PAGES = [
 ]
 
 
-def test_importing_is_light_and_changes_no_setting():
+def test_importing_is_light_and_leaves_settings_and_devices_to_the_user():
     program = (
-        "import sys, jax; before = dict(jax.config.values); import gamcmc_jax as gam\n"
+        "import gc, sys, jax; before = dict(jax.config.values); import gamcmc_jax as gam\n"
         "assert not {'numpyro', 'arviz', 'matplotlib', 'sklearn'} & set(sys.modules)\n"
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
-        "assert gam.numpyro.prepare"
+        "assert gam.numpyro.prepare\n"
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3\n"
+        "jax.jit(lambda: gam._base.optional.load_blackjax() and 0)()\n"
+        "assert not [x for x in gc.get_objects() if isinstance(x, jax.core.Tracer)]"
     )
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
 

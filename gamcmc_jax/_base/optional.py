@@ -1,7 +1,9 @@
-"""Packages that only some functions need, and that are slow to import."""
+"""Packages that load on first use, and not when ours is imported."""
 
 import importlib
 from typing import Any
+
+import jax
 
 
 def require(module: str, user: str, package: str) -> Any:
@@ -13,3 +15,9 @@ def require(module: str, user: str, package: str) -> Any:
         raise ModuleNotFoundError(
             f"{user} needs {package}. Install it with: python -m pip install {package}"
         ) from error
+
+
+def load_blackjax() -> Any:
+    """Importing it starts JAX's backend, after which users can't choose devices or processes."""
+    with jax.ensure_compile_time_eval():  # it makes arrays, which must not join a caller's trace
+        return importlib.import_module("blackjax")

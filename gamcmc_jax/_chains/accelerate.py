@@ -1,17 +1,17 @@
 """The paper's mixture kernel: a jump with probability w, and otherwise the baseline."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax import SamplingAlgorithm
 from jax import Array
 
 from gamcmc_jax._base.checks import check_fraction, is_traced
 from gamcmc_jax._base.density import LogDensityFn, scalar_logdensity
 from gamcmc_jax._base.layout import Layout, PyTree, as_floats
+from gamcmc_jax._base.optional import load_blackjax
 from gamcmc_jax._chains.baseline import (
     caches_logdensity,
     check_baseline,
@@ -22,6 +22,9 @@ from gamcmc_jax._chains.loop import Kernel, Static
 from gamcmc_jax._graph.graph import Graph
 from gamcmc_jax._jump.relaxation import Relaxation
 from gamcmc_jax._jump.step import JumpState, check_parts, propose_jump, select
+
+if TYPE_CHECKING:
+    from blackjax import SamplingAlgorithm
 
 
 class AcceleratedInfo(NamedTuple):
@@ -129,13 +132,13 @@ def _was_accepted(info: Any, before: PyTree, after: PyTree) -> Array:
 
 
 def accelerate(
-    baseline: SamplingAlgorithm,
+    baseline: "SamplingAlgorithm",
     logdensity_fn: LogDensityFn,
     graph: Graph,
     relaxation: Relaxation,
     *,
     jump_probability: float = 0.3,
-) -> SamplingAlgorithm:
+) -> "SamplingAlgorithm":
     """Mix graph jumps with a baseline kernel, as a BlackJAX `SamplingAlgorithm`.
 
     Its state is the baseline's own, and its info is an `AcceleratedInfo`. Under your own `vmap`
@@ -159,4 +162,4 @@ def accelerate(
     functions = Static((baseline.init, baseline.step, logdensity_fn))
     is_cached = caches_logdensity(baseline, logdensity_fn, graph)
     kernel = Mixture(graph, relaxation, jump_probability, functions, is_cached)
-    return SamplingAlgorithm(kernel.init, kernel)
+    return load_blackjax().SamplingAlgorithm(kernel.init, kernel)

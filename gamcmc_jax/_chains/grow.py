@@ -2,11 +2,10 @@
 
 import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from blackjax import SamplingAlgorithm
 from jax import Array
 
 from gamcmc_jax._base.checks import check_count, check_key, is_traced
@@ -18,6 +17,9 @@ from gamcmc_jax._chains.run import as_kernel, start_chains
 from gamcmc_jax._graph.graph import Graph
 from gamcmc_jax._graph.growth import node_positions, padded, regrown
 from gamcmc_jax._graph.sites import points_of
+
+if TYPE_CHECKING:
+    from blackjax import SamplingAlgorithm
 
 _ROUND_STEPS = 50
 # The spare slots fill over this many updates. Later ones replace the oldest draws.
@@ -44,7 +46,7 @@ class GrowingRun(NamedTuple):
 
 def run_growing_chains(
     rng_key: Array,
-    algorithm: SamplingAlgorithm,
+    algorithm: "SamplingAlgorithm",
     initial_positions: PyTree,
     num_steps: int,
     *,

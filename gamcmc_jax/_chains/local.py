@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import blackjax
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gamcmc_jax._base.arrays import is_below
 from gamcmc_jax._base.density import Density
+from gamcmc_jax._base.optional import load_blackjax
 from gamcmc_jax._graph.regions import RegionLocation, Regions
 from gamcmc_jax._jump.step import JumpState, select
 
@@ -42,8 +42,9 @@ def local_move(
     def logdensity_fn(whitened_offset: Array) -> Array:
         return density(position + factor(whitened_offset))
 
-    start = blackjax.hmc.init(jnp.zeros_like(position), logdensity_fn)
-    end, info = blackjax.hmc.build_kernel(divergence_threshold=_DIVERGENCE)(
+    hmc = load_blackjax().hmc
+    start = hmc.init(jnp.zeros_like(position), logdensity_fn)
+    end, info = hmc.build_kernel(divergence_threshold=_DIVERGENCE)(
         hmc_key, start, logdensity_fn, step_size, jnp.ones_like(position), num_steps
     )
     moved = position + factor(end.position)

@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from blackjax import SamplingAlgorithm
 from jax import Array
 
 from gamcmc_jax._base.checks import check_count, check_flag, check_key, is_traced
@@ -24,6 +23,9 @@ from gamcmc_jax._chains.devices import (
 )
 from gamcmc_jax._chains.loop import Kernel, Static, advance, advance_in_chunks
 from gamcmc_jax._chains.progress import progress
+
+if TYPE_CHECKING:
+    from blackjax import SamplingAlgorithm
 
 _BAR_UPDATES = 50
 
@@ -44,7 +46,7 @@ class _Foreign(Kernel):
 
 def run_chains(
     rng_key: Array,
-    algorithm: SamplingAlgorithm,
+    algorithm: "SamplingAlgorithm",
     initial_positions: PyTree,
     num_steps: int,
     *,
@@ -105,7 +107,7 @@ def run_chains(
     return place(records, mesh, BY_CHAIN)
 
 
-def as_kernel(algorithm: SamplingAlgorithm) -> Kernel:
+def as_kernel(algorithm: "SamplingAlgorithm") -> Kernel:
     check_algorithm("algorithm", algorithm)
     if isinstance(algorithm.step, Kernel) and algorithm.init == algorithm.step.init:
         return algorithm.step

@@ -4,16 +4,16 @@ import dataclasses
 import functools
 import os
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from blackjax import SamplingAlgorithm
 
 from gamcmc_jax._base.checks import check_flag, warn
 from gamcmc_jax._base.density import Density
 from gamcmc_jax._base.files import as_path, check_writable, replacing
 from gamcmc_jax._base.layout import Layout, PyTree
+from gamcmc_jax._base.optional import load_blackjax
 from gamcmc_jax._graph.graph import Graph
 from gamcmc_jax._jump.relaxation import Relaxation
 from gamcmc_jax._sampling import plots, storage, views
@@ -26,6 +26,9 @@ from gamcmc_jax._sampling.structure import with_classes_of
 from gamcmc_jax._sampling.summary import coordinate_table
 from gamcmc_jax._sampling.table import Table, as_html, printable
 from gamcmc_jax._warmup.runner import build_cycle, graph_of
+
+if TYPE_CHECKING:
+    from blackjax import SamplingAlgorithm
 
 _MAX_SAVED_LOG_LIKELIHOOD = 1e8  # numbers
 _PRINTED_ROWS = 12
@@ -86,7 +89,7 @@ class Result:
         return self._run.tuning.moves.relaxation
 
     @functools.cached_property
-    def algorithm(self) -> SamplingAlgorithm:
+    def algorithm(self) -> "SamplingAlgorithm":
         """The whole tuned kernel, jumps and local moves, for `run_chains` or BlackJAX."""
         if self._density is None:
             raise ValueError(
@@ -95,7 +98,7 @@ class Result:
             )
         tuning = self._run.tuning
         cycle = build_cycle(self._density, tuning.regions, tuning.moves, self._run.layout)
-        return SamplingAlgorithm(cycle.init, cycle)
+        return load_blackjax().SamplingAlgorithm(cycle.init, cycle)
 
     def summary(self) -> Table:
         """A row for each coordinate: name, mean, sd, q5, q50, q95, mcse, ess and r_hat.
