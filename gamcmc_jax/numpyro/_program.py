@@ -52,6 +52,14 @@ class Program:
         owner = flat if "callback" in text else None
         return _Code((hashlib.sha256(text.encode()).hexdigest(), owner), self._closed.jaxpr)
 
+    def digest(self) -> str:
+        """Equal for programs with the same code and data, in any process."""
+        digest = hashlib.sha256(self._code.fingerprint[0].encode())
+        for array in self._data:
+            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+        return digest.hexdigest()
+
     def __call__(self, draws: PyTree) -> PyTree:
         """NumPy arrays, with the leading axes of `draws`."""
         leaves = jax.tree.leaves(draws)

@@ -1,0 +1,89 @@
+"""One chain of a tuned run, with its state in the form that NumPyro's kernels use."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gamcmc_jax._base.layout import Layout
+from gamcmc_jax._chains.cycle import FREE, CycleState
+from gamcmc_jax._chains.loop import Kernel
+from gamcmc_jax._sampling.result import Result
+from gamcmc_jax.numpyro._sites import Sites
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Stamp:
+    """Which posterior a state belongs to. It is static, so new data can't meet an old loop."""
+
+    digest: str
+
+
+class GraphJumpState(NamedTuple):
+    z: Sites  # unconstrained
+    potential_energy: Array
+    accept_prob: Array  # of the local trajectory
+    diverging: Array
+    jumps_accepted: Array
+    mode: Array  # −1 before the first step
+    rng_key: Array
+    posterior: Stamp
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chain:
+    kernel: Kernel
+    starts: Sites  # draws of the trial run
+    modes: Array  # of each region
+    steps_per_draw: int = dataclasses.field(metadata={"static": True})
+    posterior: Stamp
+
+    @classmethod
+    def of(cls, trial: Result, digest: str) -> "Chain":
+        run = trial._run
+        starts, modes = jax.device_put((run.layout.unflatten(run.positions), run.tuning.modes))
+        return cls(trial.algorithm.step, starts, modes, trial.steps_per_draw, Stamp(digest))
+
+    @jax.jit
+    def start(self, rng_key: Array, position: Sites | None) -> GraphJumpState:
+        rng_key, start_key = jax.random.split(rng_key)
+        if position is None:
+            number = jax.random.bits(start_key, dtype=np.uint32)
+            position = jax.tree.map(lambda leaf: leaf[number % len(leaf)], self.starts)
+        else:
+            self.kernel.check_layout("init_params", Layout.of(position))
+        state = self.kernel.init(position)
+        return GraphJumpState(
+            z=state.position,
+            potential_energy=-state.logdensity,
+            accept_prob=jnp.zeros_like(state.logdensity),
+            diverging=jnp.array(False),
+            jumps_accepted=jnp.int32(0),
+            mode=jnp.int32(-1),
+            rng_key=rng_key,
+            posterior=self.posterior,
+        )
+
+    @jax.jit  # `MCMC` builds a new loop for each chain, but this is traced once
+    def step(self, state: GraphJumpState) -> GraphJumpState:
+        """A draw. Like `Result.stats`, its fields describe the last of its steps."""
+        rng_key, step_key = jax.random.split(state.rng_key)
+
+        def advance(index: Any, state: GraphJumpState) -> GraphJumpState:
+            start = CycleState(state.z, -state.potential_energy, jnp.int32(FREE))
+            end, info = self.kernel(jax.random.fold_in(step_key, index), start)
+            return state._replace(
+                z=end.position,
+                potential_energy=-end.logdensity,
+                accept_prob=info.acceptance_rate,
+                diverging=info.is_divergent,
+                jumps_accepted=info.jumps_accepted.astype(np.int32),
+                mode=self.modes[info.region].astype(np.int32),
+            )
+
+        return jax.lax.fori_loop(0, self.steps_per_draw, advance, state._replace(rng_key=rng_key))

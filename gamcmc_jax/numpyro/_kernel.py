@@ -1,0 +1,148 @@
+"""The tuned sampler as a kernel for NumPyro's `MCMC`."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.infer.mcmc import MCMCKernel
+
+from gamcmc_jax._base.checks import check_key, is_traced, warn
+from gamcmc_jax._sampling.options import Options
+from gamcmc_jax.numpyro._approximation import Approximation
+from gamcmc_jax.numpyro._chain import Chain, GraphJumpState
+from gamcmc_jax.numpyro._program import Program
+from gamcmc_jax.numpyro._sample import sample_target
+from gamcmc_jax.numpyro._sites import Sites
+from gamcmc_jax.numpyro._target import build_target, check_model
+
+
+class _Tuned(NamedTuple):
+    chain: Chain
+    options: Options
+
+
+class GraphJump(MCMCKernel):
+    """A NumPyro kernel that jumps between modes, to use in place of `NUTS(model)`.
+
+    Before its first step on any data, it tunes itself by a trial run of `gam.numpyro.sample`, and
+    raises that run's warnings. All chains share that tuning, and start from the trial's draws, so
+    they need no warm-up of their own. A `num_warmup` above 1,000 lengthens the trial's.
+
+    The extra fields are `diverging`, `potential_energy`, `accept_prob`, `jumps_accepted` and
+    `mode`.
+
+    Args:
+        model: a NumPyro model. Its discrete latent sites are summed out.
+        guide, params, approx_samples, num_starts: as in `gam.numpyro.sample`.
+        num_draws: for each of the trial run's chains.
+        tuning_key: for the trial run. It is fixed by default, because parallel chains have no
+            key that can be read before they start. Change it to search and tune afresh.
+        progress_bar: for the trial run; by default, shown only on a terminal or in a notebook.
+    """
+
+    sample_field = "z"
+    default_fields = ("z", "diverging")
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        *,
+        guide: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
+        params: Any = None,
+        approx_samples: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+        num_starts: int | None = None,
+        num_draws: int = 500,
+        tuning_key: Array | None = None,
+        progress_bar: bool | None = None,
+    ) -> None:
+        check_model(model)
+        self._model = model
+        self._approximation = Approximation.of(guide, params, approx_samples, num_starts)
+        self._options = Options(num_draws=num_draws, progress_bar=progress_bar)
+        self._key = None if tuning_key is None else check_key(tuning_key)
+        self._tuned: _Tuned | None = None
+        self._warnings: list[str] = []
+
+    @property
+    def model(self) -> Callable[..., Any]:
+        return self._model
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the latest trial run, as in `Result.warnings`."""
+        return list(self._warnings)
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Sites | None = None,
+        model_args: tuple[Any, ...] = (),
+        model_kwargs: dict[str, Any] | None = None,
+    ) -> GraphJumpState:
+        """The state of one chain, or of one for each key. `init_params` are unconstrained."""
+        _check_concrete(model_args, model_kwargs)
+        with _outside_any_trace() if is_traced(rng_key) else contextlib.nullcontext():
+            self._tuned = self._tune(num_warmup, model_args, model_kwargs or {})
+        return _for_each_key(self._tuned.chain.start, rng_key)(rng_key, init_params)
+
+    def sample(
+        self, state: GraphJumpState, model_args: tuple[Any, ...], model_kwargs: Any
+    ) -> GraphJumpState:
+        """One draw, given the data that `init` was."""
+        _check_concrete(model_args, model_kwargs)
+        if self._tuned is None or state.posterior != self._tuned.chain.posterior:
+            raise ValueError(
+                "This state is from another model or other data than GraphJump is tuned to. Set "
+                "mcmc.post_warmup_state = None to start afresh, or pass the earlier data."
+            )
+        return _for_each_key(self._tuned.chain.step, state.rng_key)(state)
+
+    def postprocess_fn(
+        self, model_args: tuple[Any, ...], model_kwargs: dict[str, Any] | None
+    ) -> Callable[[Sites], Sites]:
+        return build_target(self._model, model_args, model_kwargs or {}).constrain
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Traced code can't be pickled, and the same tuning comes back from the same key.
+        return self.__dict__ | {"_tuned": None}
+
+    def _tune(self, num_warmup: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> _Tuned:
+        """`MCMC` calls `init` for every chain and every run. Only a new posterior needs a trial."""
+        target = build_target(self._model, args, kwargs)
+        digest = Program(target.logdensity, target.example).digest()
+        budget = max(num_warmup, self._options.num_warmup)
+        options, known = dataclasses.replace(self._options, num_warmup=budget), self._tuned
+        if known and (known.chain.posterior.digest, known.options) == (digest, options):
+            for message in self._warnings:
+                warn(message)
+            return known
+        key = jax.random.key(0) if self._key is None else self._key
+        trial = sample_target(key, target, self._approximation, options)
+        self._warnings = trial.warnings
+        return _Tuned(Chain.of(trial, digest), options)
+
+
+def _check_concrete(*data: Any) -> None:
+    if is_traced(data):
+        raise TypeError(
+            "The model's arguments are traced, but GraphJump tunes itself to their values. Leave "
+            "jit_model_args=False in MCMC, and call mcmc.run outside jit and vmap."
+        )
+
+
+@contextlib.contextmanager
+def _outside_any_trace() -> Iterator[None]:
+    """Parallel chains call `init` inside `pmap`, but the warm-up has to read its own results."""
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        yield
+
+
+def _for_each_key(function: Callable[..., Any], rng_key: Array) -> Callable[..., Any]:
+    """Vectorized chains arrive as one batch."""
+    is_typed = jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key)
+    return jax.vmap(function) if rng_key.ndim > (0 if is_typed else 1) else function

@@ -1,0 +1,132 @@
+"""`GraphJump` under NumPyro's `MCMC`. All tests share one density, and most share one tuning."""
+
+import pickle
+import subprocess
+import sys
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC
+
+import gamcmc_jax as gam
+from tests.invariance import NUM_CHAINS, TwoModes, assert_biased, assert_invariant, measure_drift
+from tests.sampling.checks import assert_mean
+
+KEY = jax.random.key(0)
+TARGET = TwoModes(2, gap=8.0)
+SHIFT = np.zeros(2)
+FIELDS = ("potential_energy", "accept_prob", "jumps_accepted", "mode")
+
+
+def model(shift):
+    """log(size) − shift follows TARGET."""
+    size = numpyro.sample("size", dist.ImproperUniform(dist.constraints.positive, (), (2,)))
+    x = numpyro.deterministic("x", jnp.log(size) - shift)
+    numpyro.factor("modes", TARGET.logdensity(x) - jnp.log(size).sum())
+
+
+def new_kernel(**options):
+    return gam.numpyro.GraphJump(model, approx_samples={"size": np.exp(TARGET.centres)}, **options)
+
+
+def new_mcmc(kernel, chain_method="sequential", **options):
+    settings = {"num_warmup": 10, "num_samples": 2000, "num_chains": 2, "progress_bar": False}
+    return MCMC(kernel, chain_method=chain_method, **settings | options)
+
+
+def assert_right(mcmc):
+    x = mcmc.get_samples(group_by_chain=True)["x"]
+    assert_mean(np.sum(np.asarray(x), axis=2) < 0, TARGET.weights[0], 0.015)
+    assert not np.array_equal(x[0], x[1])
+
+
+@pytest.fixture(scope="module")
+def mcmc():
+    mcmc = new_mcmc(new_kernel())
+    mcmc.run(KEY, SHIFT, extra_fields=FIELDS)
+    return mcmc
+
+
+def test_sequential_chains_work_with_the_usual_tools(mcmc, capsys):
+    assert_right(mcmc)
+    mcmc.print_summary()
+    printed = capsys.readouterr().out
+    assert "size[1]" in printed and "Number of divergences" in printed and "x[1]" not in printed
+    x, fields = np.asarray(mcmc.get_samples()["x"]), mcmc.get_extra_fields()
+    heights = jax.jit(jax.vmap(TARGET.logdensity))(x)
+    np.testing.assert_allclose(fields["potential_energy"], -heights, atol=1e-4)
+    assert np.mean(fields["mode"] == (x.sum(axis=1) > 0)) > 0.99
+    data = az.from_numpyro(mcmc, log_likelihood=False)
+    assert data["posterior"]["size"].shape == (2, 2000, 2)
+    assert {"diverging", "lp", "acceptance_rate", "mode"} <= set(data["sample_stats"].data_vars)
+
+
+def test_it_is_invariant_and_a_twin_that_keeps_a_stale_energy_is_not(mcmc):
+    before = TARGET.exact(NUM_CHAINS).astype(np.float32)
+    start = mcmc.sampler.init(jax.random.split(KEY, NUM_CHAINS), 10, {"size": before}, (SHIFT,))
+
+    @jax.jit
+    def advance(state, is_broken):
+        def step(_, state):
+            new = mcmc.sampler.sample(state, (SHIFT,), {})
+            energy = jnp.where(is_broken, state.potential_energy, new.potential_energy)
+            return new._replace(potential_energy=energy)
+
+        return jax.lax.fori_loop(0, 20, step, state).z["size"]
+
+    assert_invariant(measure_drift(TARGET, before, advance(start, False)))
+    assert_biased(measure_drift(TARGET, before, advance(start, True)))
+
+
+def test_vectorized_chains_go_on_from_a_pickled_warm_up(mcmc):
+    first = new_mcmc(mcmc.sampler, "vectorized")
+    first.post_warmup_state = mcmc.last_state
+    second = pickle.loads(pickle.dumps(first))
+    second.run(jax.random.PRNGKey(1), SHIFT)
+    assert_right(second)
+    assert not np.array_equal(second.get_samples()["x"], mcmc.get_samples()["x"])
+
+
+def test_data_changed_in_place_are_tuned_to_afresh_and_an_old_state_is_refused(mcmc):
+    shift, other = SHIFT.copy(), new_mcmc(new_kernel())
+    old = other.sampler.init(KEY, 10, None, (shift,))
+    shift += 1
+    new = other.sampler.init(KEY, 10, old.z, (shift,))
+    wanted = -TARGET.logdensity(old.z["size"] - 1)
+    np.testing.assert_allclose(new.potential_energy, wanted, atol=1e-4)
+    other.post_warmup_state = mcmc.last_state
+    with pytest.raises(ValueError, match="other data"):
+        other.run(KEY, shift)
+
+
+def test_the_trial_runs_warnings_are_raised_by_every_run(mcmc):
+    kernel = new_kernel(num_draws=4)
+    for _ in range(2):
+        with pytest.warns(gam.SamplingWarning) as caught:
+            kernel.init(KEY, 10, None, (SHIFT,))
+        assert [str(warning.message) for warning in caught] == kernel.warnings
+    assert "not mixed well" in "".join(pickle.loads(pickle.dumps(kernel)).warnings)
+    assert mcmc.sampler.warnings == []
+
+
+def test_traced_data_and_misshapen_starts_are_refused(mcmc):
+    with pytest.raises(TypeError, match="jit_model_args=False"):
+        new_mcmc(mcmc.sampler, jit_model_args=True).run(KEY, SHIFT)
+    with pytest.raises(ValueError, match=r'init_params\["size"\] has shape \(3,\)'):
+        mcmc.sampler.init(KEY, 10, {"size": np.zeros(3)}, (SHIFT,))
+
+
+def test_parallel_chains_tune_inside_pmap(request):
+    program = (
+        "import jax; jax.config.update('jax_num_cpu_devices', 2)\n"
+        "jax.config.update('jax_enable_x64', True)\n"
+        "from tests.numpyro.test_kernel import *\n"
+        "mcmc = new_mcmc(new_kernel(), 'parallel'); mcmc.run(KEY, SHIFT)\n"
+        "assert mcmc.chain_method == 'parallel'; assert_right(mcmc)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=request.config.rootpath)
