@@ -41,6 +41,9 @@ _GENERATOR = define_prng_impl(
 )
 
 
-def as_key(words: np.ndarray) -> Array:
+def as_key(words: np.ndarray, is_sharded: bool = False) -> Array:
     """From two uint32 words, which must be random: small ones would be each other's children."""
-    return jax.random.wrap_key_data(jax.device_put(words), impl=_GENERATOR)
+    # XLA can't compile Philox's multiplication inside `shard_map`; and we have run it only on CPUs.
+    is_cheap = not is_sharded and jax.default_backend() == "cpu"
+    impl = _GENERATOR if is_cheap else "threefry2x32"
+    return jax.random.wrap_key_data(jax.device_put(words), impl=impl)

@@ -23,7 +23,7 @@ from gamcmc_jax._jump.relaxation import Relaxation
 class TransportRelaxation(Relaxation):
     """One class for all three, so that the warm-up can compare them with one compiled program.
 
-    A rotation followed by a bridge is not reversible: `correlation` must be 1 if there are steps.
+    A rotation followed by a bridge is not reversible, so a bridge ignores `correlation`.
     """
 
     correlation: float
@@ -48,6 +48,8 @@ class TransportRelaxation(Relaxation):
         start = origin.whitened[source]
         noise = jax.random.normal(rng_key, start.shape, start.dtype)
         cosine = jnp.asarray(self.correlation, start.dtype)
+        if self.num_steps is not None:
+            cosine = jnp.where(self.num_steps > 0, 1, cosine)
         sine = jnp.sqrt(1 - cosine**2)
         end, velocity = cosine * start + sine * noise, cosine * noise - sine * start
 

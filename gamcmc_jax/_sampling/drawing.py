@@ -31,9 +31,9 @@ class Target(NamedTuple):
     model: Model | None
 
 
-def finish(run: Run, target: Target, options: Options) -> Result:
-    """Make the planned draws and check them. After Ctrl-C, return those that were finished."""
-    stores, done = with_room((run.draws, run.info), run.planned_draws), run.num_draws
+def finish(run: Run, total: int, target: Target, options: Options) -> Result:
+    """Bring the run to `total` draws and check them. After Ctrl-C, return the finished ones."""
+    stores, done = with_room((run.draws, run.info), total), run.num_draws
     checkpoints = _Checkpoints(options)
 
     def result_of(run: Run, warnings: list[str]) -> Result:
@@ -41,30 +41,33 @@ def finish(run: Run, target: Target, options: Options) -> Result:
         return Result(warnings=warnings, _run=run, _density=target.density, _model=target.model)
 
     def unchecked() -> Result:
-        return result_of(run.with_draws(stores, done), [_unfinished(done, run.planned_draws)])
+        return result_of(run.with_draws(stores, done), [_unfinished(done, total)])
 
     def after_chunk(count: int) -> None:
         nonlocal done
         done += count
         report(count)
-        if checkpoints.is_due():
+        # The checks need memory of their own, so the draws are kept before those start.
+        if checkpoints.is_due() or (checkpoints.path and done == total):
             checkpoints.write(unchecked())
 
     try:
-        with progress("sampling", run.planned_draws - done, options.progress_bar) as report:
+        with progress("sampling", total - done, options.progress_bar) as report:
             advance_run(run, target.density, options, after_chunk, stores)
-        whole = run.with_draws(stores, done) if done > run.num_draws else run
+        whole = run.with_draws(stores, done)
         result = result_of(whole, _doubts(whole, target))
     except KeyboardInterrupt:
         if not done:
             raise
         result = unchecked()
+    except Exception:
+        if done > run.num_draws:
+            checkpoints.write(unchecked())
+        raise
     checkpoints.write(result)
-    if checkpoints.failure:
-        result = dataclasses.replace(result, warnings=[*result.warnings, checkpoints.failure])
     for message in result.warnings[len(run.input_warnings) :]:
         warn(message)
-    return result
+    return dataclasses.replace(result, warnings=result.warnings + checkpoints.failures)
 
 
 def advance_run(
@@ -73,7 +76,7 @@ def advance_run(
     """Fill `stores`, from where the run stands."""
     advance_in_chunks(
         flat_cycle(density, run.tuning.regions, run.tuning.moves, run.tuning.capacity),
-        as_key(run.key_words),
+        as_key(run.key_words, options.mesh is not None),
         run.states,
         stores[0].shape[1],
         thinning=run.steps_per_draw,
@@ -86,10 +89,16 @@ def advance_run(
 
 
 def _doubts(run: Run, target: Target) -> list[str]:
-    heights = mixing(np.asarray(run.info.logdensity)[..., None])
-    both = Mixing(*map(np.append, run.mixing, heights))
-    facts = (run.samples.astype(float), run.tuning, run.draws, run.info, both, run.modes)
-    return doubts(Case(target.logdensity_fn, target.density, *facts))
+    try:
+        heights = mixing(np.asarray(run.info.logdensity)[..., None])
+        both = Mixing(*map(np.append, run.mixing, heights))
+        facts = (run.samples.astype(float), run.tuning, run.draws, run.info, both, run.modes)
+        return doubts(Case(target.logdensity_fn, target.density, *facts))
+    except MemoryError:
+        return [
+            "Memory ran out while the draws were being checked, so they may be wrong. Save this "
+            "result, and resume it with num_draws=0 where there is more memory."
+        ]
 
 
 def _unfinished(done: int, planned: int) -> str:
@@ -106,7 +115,7 @@ class _Checkpoints:
         is_writer = not spans_processes(options.mesh) or jax.process_index() == 0
         self.path = options.checkpoint if is_writer else None
         self.seconds, self.due = options.checkpoint_seconds, 0.0
-        self.failure: str | None = None
+        self.failures: list[str] = []  # none, if the last write worked
 
     def is_due(self) -> bool:
         return self.path is not None and time.monotonic() >= self.due
@@ -114,12 +123,16 @@ class _Checkpoints:
     def write(self, result: Result) -> None:
         if self.path is None:
             return
-        start, self.failure = time.monotonic(), None
+        start = time.monotonic()
         try:
             write(result, self.path, with_log_likelihood=False)
-        except OSError as error:  # a full disk must not cost the draws in memory too
-            self.failure = (
-                f"The checkpoint could not be written ({error}). Save this result somewhere else."
-            )
+            self.failures = []
+        except (OSError, MemoryError) as error:  # which must not cost the draws in memory too
+            if not self.failures:
+                self.failures = [
+                    f"The checkpoint could not be written ({error}). The run goes on and will try "
+                    "again; if this stays in result.warnings, save the result somewhere else."
+                ]
+                warn(self.failures[0])
         end = time.monotonic()
         self.due = end + max(self.seconds, (end - start) / _MAX_WRITING_SHARE)

@@ -23,7 +23,7 @@ def host_memory() -> float:
 
 
 def check_draws_fit(num_chains: int, num_draws: int, layout: Layout) -> None:
-    needed = num_chains * num_draws * (layout.size * layout.dtype.itemsize + _STATS_BYTES)
+    needed = num_chains * num_draws * (2 * layout.size * layout.dtype.itemsize + _STATS_BYTES)
     if needed > _USABLE_SHARE * host_memory():
         raise ValueError(
             f"{num_chains:,} chains of {num_draws:,} draws in {layout.size:,} dimensions need "

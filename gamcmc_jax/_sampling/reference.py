@@ -1,7 +1,7 @@
 """What a run records of its density, so that a saved run needs none.
 
 The regions' mixture q is normalised, so log Π − log q at draws from q is half of a bridge to the
-evidence. Log densities at a few fixed points tell later whether a density is the same.
+evidence. Values and slopes at a few fixed points tell later whether a density is the same.
 """
 
 from collections.abc import Sequence
@@ -16,12 +16,14 @@ _BLOCK = 2048
 _MAX_DRAWS = 8 * _BLOCK
 _MAX_WORK = 2e9  # multiplications, for q at all of the draws
 _PROBES = 128  # from q, and as many from a q three times as wide
+_MAX_TILT = 0.02  # the change in a typical slope: about the shift, in standard deviations
 
 
 class Reference(NamedTuple):
     log_ratios: np.ndarray  # [n]
     probes: np.ndarray  # [k, p]
     heights: np.ndarray  # [k], log Π at the probes
+    gradients: np.ndarray  # [k, p]
 
 
 def log_mixture(regions: Sequence[Region], points: np.ndarray) -> np.ndarray:
@@ -47,12 +49,13 @@ def take_reference(
         log_ratios.append(density.values(points) - log_mixture(regions, points))
     near_and_far = [_draw(rng, regions, _PROBES, widening) for widening in (1, 3)]
     probes = np.vstack([*near_and_far, *(r.gaussian.mean for r in regions)]).astype(density.dtype)
-    return Reference(np.concatenate(log_ratios), probes, density.values(probes))
+    heights, gradients = density.values_and_gradients(probes)
+    return Reference(np.concatenate(log_ratios), probes, heights, gradients.astype(density.dtype))
 
 
 def density_mismatch(reference: Reference, density: Density) -> str | None:
     """How `density` differs from the run's own, beyond what other hardware might round."""
-    old, new = reference.heights, density.values(reference.probes)
+    old, (new, gradients) = reference.heights, density.values_and_gradients(reference.probes)
     is_inside = np.isfinite(old) & np.isfinite(new)
     # A probe at the very edge of overflow may fall either way.
     flips = np.sum(np.isfinite(old) != np.isfinite(new))
@@ -62,12 +65,17 @@ def density_mismatch(reference: Reference, density: Density) -> str | None:
     depths = np.maximum(np.median(old) - old, 0)
     gaps = np.abs(new - old)
     is_off = gaps > 100 * density.rounding(1 + np.abs(old)) + 1e-3 * depths
-    if not is_off.any():
-        return None
-    return (
-        f"they differ at {is_off.sum()} of {len(is_inside)} test points, typically by "
-        f"{np.median(gaps[is_off]):.3g}"
-    )
+    if is_off.any():
+        return (
+            f"they differ at {is_off.sum()} of {len(is_inside)} test points, typically by "
+            f"{np.median(gaps[is_off]):.3g}"
+        )
+    # Rounding hides a change in a large log density, but not in its slopes.
+    slopes = np.abs([reference.gradients - gradients, reference.gradients])[:, is_inside]
+    change, usual = np.median(slopes, axis=1)
+    if np.any(is_tilted := change > _MAX_TILT * usual):
+        return f"their gradients differ in {density.layout.coordinate_names()[is_tilted.argmax()]}"
+    return None
 
 
 def _log_weights(regions: Sequence[Region]) -> np.ndarray:

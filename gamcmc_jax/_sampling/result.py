@@ -48,13 +48,15 @@ class Result:
     _density: Density | None  # None if loaded
     _model: Model | None
 
-    @property
+    @functools.cached_property
     def draws(self) -> PyTree:
         """The position's pytree, each leaf a NumPy array of shape [chain, draw, ...].
 
         For a NumPyro model, a dict of its own sites, constrained, with the deterministic ones.
+        They are your own copy: changing them does not change the run.
         """
-        return self._positions if self._model is None else dict(self._sites)
+        copies = jax.tree.map(np.copy, self._draws)
+        return copies if self._model is None else {name: copies[name] for name in self._sites}
 
     @property
     def modes(self) -> Table:
@@ -71,7 +73,8 @@ class Result:
         `is_divergent`, and `num_nonfinite`, the proposals whose log density was not finite.
         """
         names = ("logdensity", "jumps_accepted", "acceptance_rate", "is_divergent", "num_nonfinite")
-        return {name: getattr(self._run.info, name) for name in names} | {"mode": self._run.labels}
+        stats = {name: getattr(self._run.info, name) for name in names} | {"mode": self._run.labels}
+        return {name: values.copy() for name, values in stats.items()}
 
     @property
     def steps_per_draw(self) -> int:
@@ -105,7 +108,7 @@ class Result:
 
         `mcse` is the Monte Carlo standard error of the mean. `ess` and `r_hat` are rank-normalised.
         """
-        return coordinate_table(self.draws, self._run.mixing if self._model is None else None)
+        return coordinate_table(self._draws, self._run.mixing if self._model is None else None)
 
     def log_evidence(self) -> tuple[float, float]:
         """The log of the density's integral, and its standard error, by bridge sampling.
@@ -145,7 +148,7 @@ class Result:
             x, y: names or row numbers from `summary`. By default, those that best part the modes.
             ax: Matplotlib axes to draw on; by default, those of a new figure.
         """
-        return views.graph_view(self._run, self.draws, x, y, ax)
+        return views.graph_view(self._run, self._draws, x, y, ax)
 
     def plot_modes(self, *, ax: Axes = None) -> Axes:
         """The modes' weights, with 95% intervals for their Monte Carlo error."""
@@ -155,11 +158,15 @@ class Result:
         self, name: Coordinate | None = None, *, num_chains: int = 4, ax: Axes = None
     ) -> Axes:
         """One coordinate along the first `num_chains` chains, coloured by mode."""
-        return views.trace_view(self._run, self.draws, name, num_chains, ax)
+        return views.trace_view(self._run, self._draws, name, num_chains, ax)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the whole run to one file, for `load`. An old file goes only once this is whole."""
         write(self, path, with_log_likelihood=True)
+
+    @property
+    def _draws(self) -> PyTree:
+        return self._positions if self._model is None else self._sites
 
     @property
     def _positions(self) -> PyTree:
@@ -178,8 +185,8 @@ class Result:
             f"{_counted(chains, 'chain')} of {_counted(draws, 'draw')}, in "
             f"{_counted(size, 'dimension')}, with {_counted(count, 'mode')}",
             *[repr(modes) + _more(count, "result.modes")] * (count > 1),
-            repr(coordinate_table(self.draws, None, _PRINTED_ROWS))
-            + _more(Layout.of(self.draws, batch_axes=2).size, "result.summary()"),
+            repr(coordinate_table(self._draws, None, _PRINTED_ROWS))
+            + _more(Layout.of(self._draws, batch_axes=2).size, "result.summary()"),
             *(textwrap.fill(printable(f"Warning: {warning}"), 88) for warning in self.warnings),
         ]
         return "\n\n".join(blocks)

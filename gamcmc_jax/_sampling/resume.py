@@ -6,12 +6,16 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 
 from gamcmc_jax._base.checks import check_count
 from gamcmc_jax._base.density import Density, LogDensityFn, trace_density_and_gradient
 from gamcmc_jax._base.files import as_path
-from gamcmc_jax._chains.devices import check_divides, is_true_anywhere, spans_processes
+from gamcmc_jax._chains.devices import (
+    check_divides,
+    from_first_process,
+    is_true_anywhere,
+    spans_processes,
+)
 from gamcmc_jax._sampling import storage
 from gamcmc_jax._sampling.drawing import Target, finish
 from gamcmc_jax._sampling.limits import check_draws_fit, check_steps_fit
@@ -71,16 +75,19 @@ def resume_model(
 ) -> Result:
     _check_result(result)
     run, options = result._run, Options(**settings)
+    total = run.planned_draws
     if num_draws is not None:
         total = run.num_draws + check_count("num_draws", num_draws, minimum=0)
-        run = dataclasses.replace(run, planned_draws=total)
+    run = dataclasses.replace(run, planned_draws=max(total, run.planned_draws))
+    if spans_processes(options.mesh):
+        _check_same_everywhere(run, total)
     check_divides("result", len(run.draws), options.mesh)
-    check_draws_fit(len(run.draws), run.num_draws + run.planned_draws, run.layout)
-    check_steps_fit(run.planned_draws, run.steps_per_draw)
+    check_draws_fit(len(run.draws), run.num_draws + total, run.layout)
+    check_steps_fit(total, run.steps_per_draw)
     if options.checkpoint is not None:
         _check_own_checkpoint(run, options.checkpoint)
     density = _same_density(run, logdensity_fn, options)
-    return finish(run, Target(logdensity_fn, density, model), options)
+    return finish(run, total, Target(logdensity_fn, density, model), options)
 
 
 def _check_result(result: Any) -> None:
@@ -93,9 +100,25 @@ def _check_result(result: Any) -> None:
 
 def _check_own_checkpoint(run: Run, checkpoint: str | os.PathLike) -> None:
     path = as_path("checkpoint", checkpoint)
-    if path.exists() and not np.array_equal(storage.read(path).run.key_words, run.key_words):
+    saved = storage.read(path).run if path.exists() else run
+    if not run.extends(saved):
         raise FileExistsError(
-            f"checkpoint is {str(checkpoint)!r}, which holds another run. Choose another path."
+            f"checkpoint is {str(checkpoint)!r}, which holds "
+            + (
+                f"{saved.num_draws} draws of this run, where result has {run.num_draws}. Pass "
+                "gam.load of it as result, or choose another path."
+                if saved.extends(run)
+                else "another run. Choose another path."
+            )
+        )
+
+
+def _check_same_everywhere(run: Run, total: int) -> None:
+    facts = repr((run.draws.shape, total)).encode() + run.positions.tobytes()
+    if is_true_anywhere(from_first_process(facts) != facts):
+        raise ValueError(
+            "The processes passed different results or num_draws. Only process 0 writes "
+            "checkpoints, so each must load that file or an up-to-date copy of it."
         )
 
 

@@ -27,8 +27,7 @@ class Run:
     planned_draws: int
     draws: np.ndarray  # [chain, draw, p]
     info: CycleInfo  # each [chain, draw]
-    # Copies, because users are free to change the draws in place.
-    positions: np.ndarray  # [chain, p], where the chains stand
+    positions: np.ndarray  # [chain, p], where the chains stand, even before their first draw
     logdensities: np.ndarray  # [chain]
 
     @property
@@ -54,6 +53,10 @@ class Run:
     def mixing(self) -> Mixing:
         return mixing(self.draws)
 
+    def extends(self, earlier: "Run") -> bool:
+        """Whether `earlier` is this run, as it stood at some time."""
+        return np.array_equal(self.draws[:, : earlier.num_draws], earlier.draws)
+
     def with_draws(self, stores: tuple[np.ndarray, CycleInfo], count: int) -> "Run":
         """The same run, as it stood after the first `count` draws of `stores`."""
         draws, info = jax.tree.map(lambda leaf: leaf[:, :count], stores)
@@ -61,8 +64,8 @@ class Run:
             self,
             draws=draws,
             info=info,
-            positions=draws[:, -1].copy(),
-            logdensities=info.logdensity[:, -1].copy(),
+            positions=draws[:, -1],
+            logdensities=info.logdensity[:, -1],
         )
 
 

@@ -93,6 +93,7 @@ def sample_model(
     approx_samples: PyTree,
     options: Options,
     model: Model | None,
+    earlier_warnings: Sequence[str] = (),
 ) -> Result:
     rng_key = check_key(rng_key)
     if options.checkpoint is not None and as_path("checkpoint", options.checkpoint).exists():
@@ -106,8 +107,9 @@ def sample_model(
     check_steps_fit(int(options.num_draws), int(options.thinning))
     density = trace_density_and_gradient(logdensity_fn, layout)
     samples = clean_samples("approx_samples", matrix, density)
+    samples = samples._replace(warnings=[*earlier_warnings, *samples.warnings])
     run = _tuned_run(rng_key, density, samples, num_chains, options)
-    return finish(run, Target(logdensity_fn, density, model), options)
+    return finish(run, run.planned_draws, Target(logdensity_fn, density, model), options)
 
 
 def _usual_chains(size: int) -> int:

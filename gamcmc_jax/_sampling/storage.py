@@ -10,6 +10,7 @@ import zipfile
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from gamcmc_jax._chains.cycle import CycleInfo
@@ -17,7 +18,7 @@ from gamcmc_jax._graph.gaussian import Gaussian
 from gamcmc_jax._sampling.model import Sites
 from gamcmc_jax._sampling.reference import Reference
 from gamcmc_jax._sampling.run import Run
-from gamcmc_jax._sampling.structure import describe, rebuild_layout
+from gamcmc_jax._sampling.structure import describe, rebuild, rebuild_layout
 from gamcmc_jax._warmup.runner import Moves, Region
 from gamcmc_jax._warmup.warm_up import Tuning
 
@@ -53,7 +54,10 @@ def pack(file: IO[bytes], contents: Contents) -> None:
         "moves": tuning.moves._asdict(),
         "regions": [_pick(region, ("log_weight", "step_size")) for region in tuning.regions],
         # Users' names stay in the header, where any text is safe.
-        "groups": {group: list(sites) for group, sites in contents.groups.items()},
+        "groups": {
+            group: {name: describe(value) for name, value in sites.items()}
+            for group, sites in contents.groups.items()
+        },
         "dims": contents.dims,
     }
     folders: dict[str, Any] = {
@@ -65,7 +69,7 @@ def pack(file: IO[bytes], contents: Contents) -> None:
     for k, region in enumerate(tuning.regions):
         folders[f"regions/{k}"] = _pick(region.gaussian, _GAUSSIAN_ARRAYS)
     for group, sites in contents.groups.items():
-        folders[group] = dict(enumerate(sites.values()))
+        folders[group] = dict(enumerate(jax.tree.leaves(list(sites.values()))))
 
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header, indent=1, default=lambda value: value.item()))
@@ -103,10 +107,11 @@ def unpack(file: IO[bytes]) -> Contents:
             **header["run"],
             **folder("run", _RUN_ARRAYS),
         )
-        groups = {
-            group: dict(zip(names, folder(group, range(len(names))).values(), strict=True))
-            for group, names in header["groups"].items()
-        }
+        groups = {}
+        for group, sites in header["groups"].items():
+            structure = jax.tree.structure([rebuild(site) for site in sites.values()])
+            values = structure.unflatten(folder(group, range(structure.num_leaves)).values())
+            groups[group] = dict(zip(sites, values, strict=True))
     _check_shapes(run)
     return Contents(run, header["warnings"], groups, header["dims"])
 

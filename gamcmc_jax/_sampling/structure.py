@@ -1,4 +1,4 @@
-"""A position's structure as JSON, and back, with no code stored and none imported."""
+"""A pytree's structure as JSON, and back, with no code stored and none imported."""
 
 import collections
 import sys
@@ -14,8 +14,8 @@ _MAPPINGS = {"dict": dict, "OrderedDict": collections.OrderedDict}
 
 
 def describe(node: PyTree) -> dict[str, Any]:
-    """Of `Layout.example()`, with children in the order in which JAX flattens them."""
-    if isinstance(node, jax.ShapeDtypeStruct):
+    """Of a pytree of arrays or their shapes, with children in JAX's order."""
+    if isinstance(node, jax.ShapeDtypeStruct | jax.Array | np.ndarray | np.generic):
         return {"kind": "array", "shape": list(node.shape), "dtype": str(node.dtype)}
     if node is None:
         return {"kind": "none"}
@@ -33,18 +33,18 @@ def describe(node: PyTree) -> dict[str, Any]:
 
 
 def rebuild_layout(description: dict[str, Any]) -> Layout:
-    leaves, treedef = jax.tree.flatten(_rebuild(description))
+    leaves, treedef = jax.tree.flatten(rebuild(description))
     shapes, dtypes = zip(*((leaf.shape, leaf.dtype) for leaf in leaves), strict=True)
     return Layout(treedef, shapes, dtypes)
 
 
-def _rebuild(description: dict[str, Any]) -> PyTree:
+def rebuild(description: dict[str, Any]) -> PyTree:
     kind = description["kind"]
     if kind == "array":
         return jax.ShapeDtypeStruct(description["shape"], np.dtype(description["dtype"]))
     if kind == "none":
         return None
-    children = [_rebuild(child) for child in description["children"]]
+    children = [rebuild(child) for child in description["children"]]
     if kind in _SEQUENCES:
         return _SEQUENCES[kind](children)
     keys = description["keys"]
@@ -68,5 +68,10 @@ def with_classes_of(like: PyTree, layout: Layout) -> Layout:
         raise ValueError(
             f"like has leaves of shapes {list(own.shapes)}, but a position of this run has "
             f"{list(layout.shapes)}. Pass one position, with no leading axis."
+        )
+    if own.leaf_names() != layout.leaf_names():
+        raise ValueError(
+            f"like has the leaves {own.leaf_names()}, but a position of this run has "
+            f"{layout.leaf_names()}. Pass a position with the same fields in the same order."
         )
     return Layout(own.treedef, layout.shapes, layout.dtypes)

@@ -131,7 +131,7 @@ class Runner:
         parts = [
             advance_in_chunks(
                 cycle,
-                as_key(self.key_words()),
+                as_key(self.key_words(), self.mesh is not None),
                 CycleState(*(leaf[first : first + self.batch] for leaf in states)),
                 num_draws,
                 thinning=1,

@@ -1,3 +1,4 @@
+import chex
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
@@ -14,3 +15,9 @@ def assert_mean(values, truth, most_error):
 
 def assert_weights(target, draws, most_error=0.005):
     assert_mean(target.membership(draws), target.weights, most_error)
+
+
+def assert_same_run(left, right):
+    """Bit for bit."""
+    chex.assert_trees_all_equal((left.draws, left.stats), (right.draws, right.stats), strict=True)
+    assert left.warnings == right.warnings

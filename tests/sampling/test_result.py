@@ -10,21 +10,9 @@ import pytest
 
 import gamcmc_jax as gam
 from tests.sampling.checks import assert_mean
+from tests.sampling.wells import NAME, SAMPLES, logdensity
 
 KEY = jax.random.key(0)
-NAME = "<b>$x$\n"
-SAMPLES = {NAME: np.array([-6, 6]), "w": np.zeros((2, 1, 2))}
-
-
-def logdensity(position):
-    x = position[NAME]
-    wells = jnp.logaddexp(np.log(3) - (x + 6) ** 2 / 2, -((x - 6) ** 2) / 2)
-    return wells - jnp.sum((position["w"] - 1) ** 2) / 8
-
-
-@pytest.fixture(scope="module")
-def result():
-    return gam.sample(KEY, logdensity, SAMPLES)
 
 
 def test_draws_and_tables_describe_the_posterior(result):
