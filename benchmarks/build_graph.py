@@ -1,16 +1,12 @@
 """`build_graph` against SciPy's dense route, and its peak memory at m = 50,000."""
 
-import multiprocessing
-import resource
-import sys
-
 import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 import gamcmc_jax as gam
-from benchmarks.timing import seconds
+from benchmarks.timing import in_new_process, peak_megabytes, seconds
 
 
 def samples(count):
@@ -34,16 +30,12 @@ def compare(name, precision):
 def report_memory():
     points = samples(50_000)
     elapsed, _ = seconds(lambda: gam.build_graph(points, lambda x: -jnp.sum(x**2) / 2))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    print(f"m = 50,000: {elapsed:.1f} s, and the whole process peaks at {megabytes:.0f} MB")
+    print(f"m = 50,000: {elapsed:.1f} s, and the whole process peaks at {peak_megabytes():.0f} MB")
 
 
 def main():
     # First, and in a process of its own: a child inherits its parent's peak.
-    process = multiprocessing.get_context("spawn").Process(target=report_memory)
-    process.start()
-    process.join()
+    in_new_process(report_memory)
     compare("draws from the target", 1.0)
     compare("worst case, all densities within kappa", 0.01)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gamcmc_jax as gam
+from benchmarks.report import evidence_line
 from benchmarks.timing import seconds
 
 BANDS = np.array([2, 12, 17, 28, 100])  # days
@@ -35,13 +36,16 @@ def make_logdensity(times, velocities, errors):
     return logdensity
 
 
-def exact_masses(times, velocities, errors):
-    """The amplitudes integrate out in closed form; period and jitter go on a grid."""
+def exact_answers(times, velocities, errors):
+    """The bands' masses, and the log of the density's integral.
+
+    The amplitudes integrate out in closed form; period and jitter go on a grid.
+    """
     periods = np.geomspace(2, 100, 20_000)
     phases = 2 * np.pi * times / periods[:, None]
     design = np.stack([np.cos(phases), np.sin(phases), np.ones_like(phases)], axis=1)
-    heights = []
-    for log_jitter in np.linspace(-2, 4, 61):
+    heights, (log_jitters, spacing) = [], np.linspace(-2, 4, 61, retstep=True)
+    for log_jitter in log_jitters:
         variances = errors**2 + np.exp(2 * log_jitter)
         precision = design / variances @ design.mT + np.eye(3) / 100
         pull = design @ (velocities / variances)
@@ -49,7 +53,8 @@ def exact_masses(times, velocities, errors):
         rest = np.sum(velocities**2 / variances + np.log(variances)) + (log_jitter - 1) ** 2
         heights.append((explained - np.linalg.slogdet(precision)[1] - rest) / 2)
     masses = np.exp(heights - np.max(heights)).sum(axis=0)
-    return np.histogram(periods, BANDS, weights=masses / masses.sum())[0]
+    log_integral = np.max(heights) + np.log(masses.mean() * spacing * (2 * np.pi) ** 1.5)
+    return np.histogram(periods, BANDS, weights=masses / masses.sum())[0], log_integral
 
 
 def estimate(logdensity, seed):
@@ -58,7 +63,7 @@ def estimate(logdensity, seed):
     starts = gam.find_modes(logdensity, np.column_stack(prior))
     result = gam.sample(jax.random.key(seed), logdensity, starts)
     periods = period(result.draws[..., 0])
-    return np.histogram(periods, BANDS)[0] / periods.size
+    return np.histogram(periods, BANDS)[0] / periods.size, result
 
 
 def main():
@@ -66,11 +71,18 @@ def main():
     parser.add_argument("path")
     times, velocities, errors = np.loadtxt(parser.parse_args().path, delimiter=",", skiprows=1).T
     data = times - times.mean(), velocities, errors
-    exact, logdensity = exact_masses(*data), make_logdensity(*data)
+    (exact, log_integral), logdensity = exact_answers(*data), make_logdensity(*data)
     print("exact masses:", exact.round(4))
-    for seed in range(10):
-        elapsed, masses = seconds(lambda seed=seed: estimate(logdensity, seed))
-        print(f"seed {seed}: worst error {np.abs(masses - exact).max():.4f}, in {elapsed:.0f} s")
+    evidences = []
+    for seed in range(20):
+        elapsed, (masses, result) = seconds(lambda seed=seed: estimate(logdensity, seed))
+        evidences.append(result.log_evidence())
+        print(
+            f"seed {seed}: worst error {np.abs(masses - exact).max():.4f}, in {elapsed:.0f} s, "
+            f"with {len(result.warnings)} warnings",
+            flush=True,
+        )
+    print("log evidence:", evidence_line(evidences, log_integral))
 
 
 if __name__ == "__main__":

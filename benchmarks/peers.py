@@ -5,9 +5,7 @@ own, so its time includes compilation and warm-up, though not imports. flowMC mu
 """
 
 import argparse
-import concurrent.futures
 import functools
-import multiprocessing
 
 import blackjax
 import jax
@@ -16,7 +14,7 @@ import numpy as np
 
 import gamcmc_jax as gam
 from benchmarks.targets import Mixture
-from benchmarks.timing import seconds
+from benchmarks.timing import in_new_process, seconds
 
 
 def regions(key, logdensity, samples):
@@ -119,11 +117,12 @@ METHODS = {
     "flowmc-5x3": functools.partial(flow, loops=5, epochs=3),
     "nuts": many_starts,
 }
-TARGETS = {"gaussian": 10, "skewed": 50}
+TARGETS = ("gaussian-10", "student-30", "skewed-50", "gaussian-100")
 
 
-def one_run(method, shape, seed):
-    target = Mixture(TARGETS[shape], shape, seed=seed)
+def one_run(method, name, seed):
+    shape, size = name.split("-")
+    target = Mixture(int(size), shape, seed=seed)
     samples, key = target.approximate(300, seed), jax.random.key(seed)
     elapsed, draws = seconds(lambda: METHODS[method](key, target.logdensity, samples))
     return target.weight_errors(draws), elapsed
@@ -135,20 +134,23 @@ def main():
     parser.add_argument("--targets", nargs="+", default=list(TARGETS), choices=TARGETS)
     parser.add_argument("--seeds", type=int, default=5)
     options = parser.parse_args()
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for shape in options.targets:
-            scores = {}
-            for method in ["sample", *options.methods]:
-                runs = [pool.submit(one_run, method, shape, s) for s in range(options.seeds)]
-                errors, times = map(np.array, zip(*(run.result() for run in runs), strict=True))
-                scores[method] = np.mean(errors**2) * times.mean()
-                print(
-                    f"{shape:9}{method:13} TV {np.abs(errors).sum(axis=1).mean() / 2:.4f}  "
-                    f"{times.mean():5.1f} s  score {scores[method]:.2e}  "
-                    f"{scores[method] / scores['sample']:9.0f} times ours",
-                    flush=True,
-                )
+    against_smc = []
+    for name in options.targets:
+        scores = {}
+        for method in ["sample", *options.methods]:
+            runs = [in_new_process(one_run, method, name, s) for s in range(options.seeds)]
+            errors, times = map(np.array, zip(*runs, strict=True))
+            scores[method] = np.mean(errors**2) * times.mean()
+            print(
+                f"{name:13}{method:13} TV {np.abs(errors).sum(axis=1).mean() / 2:.4f}  "
+                f"{times.mean():5.1f} s  score {scores[method]:.2e}  "
+                f"{scores[method] / scores['sample']:9.0f} times ours",
+                flush=True,
+            )
+        if smc := [score for method, score in scores.items() if method.startswith("smc")]:
+            against_smc.append(min(smc) / scores["sample"])
+    if against_smc:
+        print(f"the best SMC over ours, geometric mean: {np.exp(np.mean(np.log(against_smc))):.0f}")
 
 
 if __name__ == "__main__":

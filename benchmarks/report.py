@@ -12,3 +12,14 @@ def print_columns(rows, form=".2%"):
     """From one dict a seed to one line a name."""
     for name in rows[0]:
         print(f"{name:52} {spread([row[name] for row in rows], form)}", flush=True)
+
+
+def evidence_line(estimates, truth):
+    """From one (log evidence, standard error) a seed."""
+    values, errors = np.transpose(estimates)
+    scores = (values - truth) / errors
+    return (
+        f"worst error {np.abs(values - truth).max():.4f}; within 3 standard errors in "
+        f"{np.sum(np.abs(scores) < 3)} of {len(scores)}; root mean square z "
+        f"{np.sqrt(np.mean(scores**2)):.2f}"
+    )

@@ -20,7 +20,7 @@ def uneven(count):
 
 
 ROWS = {
-    **{f"gaussian-{size}": {"size": size} for size in (1, 2, 10, 100, 300)},
+    **{f"gaussian-{size}": {"size": size} for size in (1, 2, 10, 50, 100, 300)},
     **{f"skewed-{size}": {"size": size, "shape": "skewed"} for size in (50, 100)},
     "student-30": {"size": 30, "shape": "student"},
     "curved-8": {"size": 8, "shape": "curved"},
