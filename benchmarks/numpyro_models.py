@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.diagnostics import effective_sample_size
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
@@ -205,7 +205,7 @@ def against_exact(model, data, classify):
 def against_nuts(model, data):
     """The mean and the variance of every coordinate."""
     settings = {"num_warmup": 2000, "num_samples": 25_000, "num_chains": 4, "progress_bar": False}
-    mcmc = MCMC(NUTS(model, 0.1, target_accept_prob=0.95), chain_method="sequential", **settings)
+    mcmc = MCMC(NUTS(model, target_accept_prob=0.95), chain_method="sequential", **settings)
     mcmc.run(jax.random.key(0), *data)
 
     def columns(sites):
@@ -223,7 +223,10 @@ def against_nuts(model, data):
     found, errors = np.stack([moments(columns(result.draws)) for result in results], axis=1)
     worst = np.abs(found - wanted)[:, : len(wanted) // 2].max()
     z = (found - wanted) / np.hypot(errors, peer_errors)
-    report(model, results, elapsed, z, f"means within {worst:.3f} sd")
+    r_hat = split_gelman_rubin(peer[..., spread > 1e-6]).max()
+    divergences = mcmc.get_extra_fields()["diverging"].sum()
+    reference = f"NUTS has R-hat {r_hat:.3f} and {divergences} divergences"
+    report(model, results, elapsed, z, f"{reference}; means within {worst:.3f} sd")
 
 
 def main(names):
