@@ -73,9 +73,20 @@ class LowRankShapes:
         return lambda vector: scales * (vector + up((stretches - 1) * down(vector)))
 
 
+def _are_dense(gaussians: Sequence[Gaussian]) -> bool:
+    return len(gaussians[0].mean) <= MAX_DENSE_SIZE or max(g.rank for g in gaussians) > LOW_RANK
+
+
+def numbers_per_chain(gaussians: Sequence[Gaussian], capacity: int) -> int:
+    """About the working memory of a step, as XLA reports it: offsets, and gathered factors."""
+    size = len(gaussians[0].mean)
+    gathered = 2 * size if _are_dense(gaussians) else 4 * LOW_RANK
+    return size * (4 * capacity + gathered * (capacity > _FEW_REGIONS))
+
+
 def stack_shapes(gaussians: Sequence[Gaussian]) -> DenseShapes | LowRankShapes:
     """With NumPy leaves, for the caller to cast and move."""
-    if len(gaussians[0].mean) <= MAX_DENSE_SIZE or max(g.rank for g in gaussians) > LOW_RANK:
+    if _are_dense(gaussians):
         dense = [(g.factor, g.inverse_factor) for g in gaussians]
         return DenseShapes(*map(np.stack, zip(*dense, strict=True)))  # type: ignore[arg-type]
     parts = [

@@ -4,9 +4,16 @@ import contextlib
 import os
 from pathlib import Path
 
+import jax
+
 from gamcmc_jax._base.layout import Layout
+from gamcmc_jax._graph.shapes import numbers_per_chain
+from gamcmc_jax._warmup.warm_up import Tuning
 
 _STATS_BYTES = 48  # for each draw
+_WORKING_DRAWS = 50  # the burn-in, and a chunk on the device
+_WARM_UP_BYTES = 200_000  # for each dimension
+_SAMPLE_BYTES = 64  # for each number in the approximate samples
 _USABLE_SHARE = 0.6  # the rest is for the checks, and for whatever else is running
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -22,13 +29,45 @@ def host_memory() -> float:
     return min(limits)
 
 
-def check_draws_fit(num_chains: int, num_draws: int, layout: Layout) -> None:
-    needed = num_chains * num_draws * (2 * layout.size * layout.dtype.itemsize + _STATS_BYTES)
+def _check_fits(needed: float, what: str, remedy: str) -> None:
     if needed > _USABLE_SHARE * host_memory():
         raise ValueError(
-            f"{num_chains:,} chains of {num_draws:,} draws in {layout.size:,} dimensions need "
-            f"{needed / 1e9:,.1f} GB, and this machine has {host_memory() / 1e9:,.1f} GB in all. "
-            "Lower num_draws or num_chains; raise thinning to run as long and keep less."
+            f"{what} would need about {needed / 1e9:,.1f} GB, too much of this machine's "
+            f"{host_memory() / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def check_warm_up_fits(num_samples: int, layout: Layout) -> None:
+    _check_fits(
+        _WARM_UP_BYTES * layout.size,
+        f"The warm-up for approx_samples with {layout.size:,} dimensions",
+        "Integrate some parameters out, or use NUTS.",
+    )
+    _check_fits(
+        _SAMPLE_BYTES * num_samples * layout.size,
+        f"approx_samples, with {num_samples:,} rows in {layout.size:,} dimensions,",
+        "Pass a random subset: a few rows in each mode are enough.",
+    )
+
+
+def check_draws_fit(num_chains: int, num_draws: int, layout: Layout) -> None:
+    """The run keeps one copy of the draws, and its user another."""
+    each = 2 * layout.size * layout.dtype.itemsize + _STATS_BYTES
+    _check_fits(
+        num_chains * (num_draws + _WORKING_DRAWS) * each,
+        f"{num_chains:,} chains of {num_draws:,} draws in {layout.size:,} dimensions",
+        "Lower num_draws or num_chains; raise thinning to run as long and keep less.",
+    )
+
+
+def check_chains_fit(num_chains: int, tuning: Tuning, layout: Layout) -> None:
+    """A step's working arrays, whose size is known only once the regions are."""
+    numbers = numbers_per_chain([region.gaussian for region in tuning.regions], tuning.capacity)
+    if jax.default_backend() == "cpu":  # other devices refuse by themselves
+        _check_fits(
+            num_chains * numbers * layout.dtype.itemsize,
+            f"{num_chains:,} chains among {len(tuning.regions):,} regions",
+            "Lower num_chains, and raise num_draws instead.",
         )
 
 

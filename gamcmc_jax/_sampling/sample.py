@@ -26,7 +26,12 @@ from gamcmc_jax._chains.loop import with_room
 from gamcmc_jax._chains.progress import progress
 from gamcmc_jax._sampling import storage
 from gamcmc_jax._sampling.drawing import Target, advance_run, finish
-from gamcmc_jax._sampling.limits import check_draws_fit, check_steps_fit
+from gamcmc_jax._sampling.limits import (
+    check_chains_fit,
+    check_draws_fit,
+    check_steps_fit,
+    check_warm_up_fits,
+)
 from gamcmc_jax._sampling.model import Model
 from gamcmc_jax._sampling.options import Options
 from gamcmc_jax._sampling.reference import density_mismatch, take_reference
@@ -103,6 +108,7 @@ def sample_model(
         )
     matrix, layout = flatten_batch("approx_samples", approx_samples)
     num_chains = int(options.num_chains or round_up(_usual_chains(layout.size), options.mesh))
+    check_warm_up_fits(len(matrix), layout)
     check_draws_fit(num_chains, int(options.num_draws), layout)
     check_steps_fit(int(options.num_draws), int(options.thinning))
     density = trace_density_and_gradient(logdensity_fn, layout)
@@ -127,6 +133,7 @@ def _tuned_run(
     with progress("warm-up", None, options.progress_bar) as report, threadpool_limits(1, "blas"):
         runner = Runner(rng_key, density, round_up(batch, mesh), report, mesh)
         tuning, starts = warm_up(runner, samples, int(options.num_warmup), num_chains)
+        check_chains_fit(num_chains, tuning, density.layout)
         draws, info = no_draws(num_chains, density.layout)
         run = Run(
             layout=density.layout,

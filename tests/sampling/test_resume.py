@@ -173,8 +173,9 @@ def test_a_full_disk_does_not_cost_the_draws(short, tmp_path, monkeypatch):
     np.testing.assert_array_equal(kept.draws["w"], short.draws["w"])
 
 
-def test_bad_input_is_refused_before_any_work(short, tmp_path, monkeypatch):
+def test_bad_input_is_refused_before_any_draw(short, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "host_memory", lambda: 1e9)
+    key = jax.random.key(0)
     calls = {
         "gam.load": lambda: gam.resume("run.gam", logdensity, 10),
         "num_draws": lambda: gam.resume(short, logdensity, -1),
@@ -183,9 +184,18 @@ def test_bad_input_is_refused_before_any_work(short, tmp_path, monkeypatch):
         "Create the folder": lambda: run(checkpoint=tmp_path / "absent" / "run.gam"),
         "Lower num_draws or num_chains": lambda: run(10**6),
         "GB": lambda: gam.resume(short, logdensity, 10**6),
+        "random subset": lambda: gam.sample(key, logdensity, np.zeros((10**6, 10))),
+        "10,000 dimensions": lambda: gam.sample(key, logdensity, np.zeros((2, 10**4)), 1),
         "steps": lambda: run(thinning=10**7),
         "jax.devices": lambda: run(devices=4),
     }
     for message, call in calls.items():
         with pytest.raises((ValueError, TypeError, OSError), match=message):
             call()
+
+
+def test_chains_whose_working_arrays_cannot_fit_are_refused(monkeypatch):
+    monkeypatch.setattr(limits, "host_memory", lambda: 1e9)
+    monkeypatch.setattr(limits, "numbers_per_chain", lambda *_: 10**7)
+    with pytest.raises(ValueError, match=r"64 chains among 2 regions.*Lower num_chains"):
+        run(1)
