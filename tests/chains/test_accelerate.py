@@ -9,6 +9,7 @@ import pytest
 import gamcmc_jax as gam
 from gamcmc_jax._chains import accelerate, baseline
 from tests.invariance import TwoModes, assert_biased, assert_invariant, kernel_drift
+from tests.marks import thorough
 
 KEY = jax.random.key(0)
 TARGET = TwoModes(2)
@@ -74,7 +75,10 @@ def test_the_mixture_is_invariant(name):
     assert_invariant(drift(name))
 
 
-@pytest.mark.parametrize("name", [name for name in BASELINES if name != "elliptical slice"])
+@pytest.mark.parametrize(
+    "name",
+    ["mala", "gibbs", *thorough("random walk", "barker", "hmc", "dynamic hmc", "nuts", "ghmc")],
+)
 def test_a_stale_state_is_caught(name, monkeypatch):
     monkeypatch.setattr(accelerate, "moved_state", lambda _, s, x, key: s._replace(position=x))
     assert_biased(drift(name))
@@ -96,7 +100,7 @@ def test_a_cached_density_is_used_only_when_it_is_the_targets():
     assert not accelerated(BASELINES["gibbs"]).step.is_cached
 
 
-@pytest.mark.parametrize("name", ["random walk", "nuts", "gibbs"])
+@pytest.mark.parametrize("name", ["nuts", *thorough("random walk", "gibbs")])
 def test_blackjaxs_runner_accepts_it_and_the_info_tells_what_ran(name, dtype):
     kernel = BASELINES[name]
     if name == "nuts":

@@ -11,6 +11,7 @@ from gamcmc_jax._chains.cycle import Cycle
 from gamcmc_jax._graph.regions import Regions
 from tests.invariance import TwoModes, assert_biased, assert_invariant, kernel_drift, measure_drift
 from tests.jump.test_transport import poor_regions
+from tests.marks import thorough
 
 
 def make_cycle(target, num_jumps):
@@ -20,7 +21,7 @@ def make_cycle(target, num_jumps):
     return Cycle(density, graph, gam.bridged_relaxation(1, 0.3), num_jumps, step_sizes, 3)
 
 
-@pytest.mark.parametrize("size", [1, 10, 100])
+@pytest.mark.parametrize("size", [10, *thorough(1, 100)])
 def test_the_tuned_kernel_is_invariant(size):
     target = TwoModes(size)
     cycle, before = make_cycle(target, num_jumps=1), jnp.asarray(target.exact(10_000))

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 import gamcmc_jax as gam
 from tests.invariance import normal_logdensity
+from tests.marks import thorough
 
 
 def random_case(seed):
@@ -23,7 +24,7 @@ def first_rows(samples):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "mahalanobis", "matrix"])
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(6), *thorough(*range(6, 20))])
 def test_the_tree_costs_what_scipys_does(seed, metric, float64):
     samples, kappa, _ = random_case(seed)
     samples = np.vstack([samples, np.eye(samples.shape[1]), -np.ones(samples.shape[1])])
@@ -48,7 +49,7 @@ def test_the_tree_costs_what_scipys_does(seed, metric, float64):
     assert costs[edges[:, 0], edges[:, 1]].sum() == pytest.approx(least, rel=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(6), *thorough(*range(6, 20))])
 def test_balls_match_a_breadth_first_search(seed):
     samples, kappa, radius = random_case(seed)
     graph = gam.build_graph(samples, normal_logdensity, kappa=kappa, radius=radius)

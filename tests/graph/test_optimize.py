@@ -14,6 +14,7 @@ from tests.invariance import (
     jump_drift,
     normal_logdensity,
 )
+from tests.marks import thorough
 
 TARGET = TwoModes(2)
 BUILDERS = {
@@ -47,7 +48,7 @@ def assert_feasible(graph, masses, is_edge):
 # At even masses the two norms are the same.
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # CVXPY's; the bound checks it
 @pytest.mark.parametrize(("orders", "weighted"), [(0, False), (2, True), (30, False)])
-@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("name", ["balls", "threshold", *thorough("tree", "regular")])
 def test_it_is_feasible_and_within_one_percent_of_cvxpy(name, orders, weighted):
     graph, masses = uneven_problem(name, orders)
     is_edge = np.asarray(graph.transition_matrix()) > 0

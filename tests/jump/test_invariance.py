@@ -10,6 +10,7 @@ from gamcmc_jax._graph.points import Points
 from gamcmc_jax._jump.noise import GaussianRelaxation, UniformRelaxation
 from gamcmc_jax._jump.segment import SegmentRelaxation
 from tests.invariance import TwoModes, assert_biased, assert_invariant, jump_drift
+from tests.marks import thorough
 
 RELAXATIONS = {
     "gaussian-summed": gam.gaussian_relaxation(),
@@ -25,7 +26,7 @@ def poor_graph(target, radius=2, **options):
     return gam.build_graph(samples, target.logdensity, radius=radius, **options)
 
 
-@pytest.mark.parametrize("size", [1, 2, 10])
+@pytest.mark.parametrize("size", [2, 10, *thorough(1)])
 @pytest.mark.parametrize("name", RELAXATIONS)
 def test_jump_is_invariant(name, size):
     target = TwoModes(size, widths=(1.0, 0.7 if size < 10 else 0.9))
@@ -37,14 +38,22 @@ def test_jump_is_invariant(name, size):
     assert_invariant(jump_drift(target, poor_graph(target), relaxation, num_steps=steps))
 
 
-@pytest.mark.parametrize("name", ["gaussian-summed", "gaussian-indicator", "segment"])
+@pytest.mark.parametrize("name", ["gaussian-summed", *thorough("gaussian-indicator", "segment")])
 def test_jump_is_invariant_in_100_dimensions(name):
     target = TwoModes(100, widths=(1.0, 1.0))
     graph = gam.build_graph(target.poor_samples(6, spread=0.05), target.logdensity)
     assert_invariant(jump_drift(target, graph, RELAXATIONS[name], num_chains=10_000))
 
 
-@pytest.mark.parametrize("name", RELAXATIONS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gaussian-summed",
+        "uniform-indicator",
+        "segment",
+        *thorough("gaussian-indicator", "uniform-summed"),
+    ],
+)
 def test_jump_is_invariant_under_a_metric_in_float64(name, float64):
     target = TwoModes(2)
     graph = poor_graph(target, metric=[[2.0, -0.7], [-0.7, 0.6]])
@@ -104,7 +113,7 @@ def test_dropping_one_term_is_caught(name, owner, term, broken, monkeypatch):
     assert_biased(jump_drift(target, poor_graph(target), relaxation))
 
 
-@pytest.mark.parametrize("size", [1, 2, 10])
+@pytest.mark.parametrize("size", [1, 2, *thorough(10)])
 def test_the_papers_segment_is_biased_beyond_one_dimension(size, monkeypatch):
     monkeypatch.setattr(SegmentRelaxation, "log_jacobian", no_jacobian)
     monkeypatch.setattr(SegmentRelaxation, "can_return", no_reverse_check)

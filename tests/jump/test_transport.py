@@ -21,6 +21,7 @@ from tests.invariance import (
     jump_drift,
     normal_logdensity,
 )
+from tests.marks import thorough
 
 RELAXATIONS = {
     "plain": gam.transport_relaxation(),
@@ -40,7 +41,7 @@ def poor_regions(target, count=3):
     return gam.build_region_graph(means, covariances, weights=1.0 + np.arange(count))
 
 
-@pytest.mark.parametrize("size", [1, 2, 10, 100])
+@pytest.mark.parametrize("size", [2, 100, *thorough(1, 10)])
 @pytest.mark.parametrize("name", RELAXATIONS)
 def test_transport_is_invariant(name, size):
     target = TwoModes(size)
