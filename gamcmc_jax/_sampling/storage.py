@@ -109,7 +109,7 @@ def unpack(file: IO[bytes]) -> Contents:
         )
         groups = {}
         for group, sites in header["groups"].items():
-            structure = jax.tree.structure([rebuild(site) for site in sites.values()])
+            structure: Any = jax.tree.structure([rebuild(site) for site in sites.values()])
             values = structure.unflatten(folder(group, range(structure.num_leaves)).values())
             groups[group] = dict(zip(sites, values, strict=True))
     _check_shapes(run)
