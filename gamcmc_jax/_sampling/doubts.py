@@ -9,7 +9,8 @@ from gamcmc_jax._chains.cycle import CycleInfo
 from gamcmc_jax._chains.diagnostics import Mixing
 from gamcmc_jax._sampling.precision import precision_doubt
 from gamcmc_jax._sampling.table import Table
-from gamcmc_jax._warmup.seeds import is_level
+from gamcmc_jax._warmup.climb import climb
+from gamcmc_jax._warmup.seeds import CLIMB_STEPS, is_level
 from gamcmc_jax._warmup.warm_up import Tuning
 
 _MIN_ESS = 400
@@ -98,17 +99,32 @@ def _divergences(run: Case) -> str | None:
 
 def _far_mass(run: Case) -> str | None:
     """Mass that no sample points to was found by luck, so there may be more."""
-    regions, size = run.tuning.regions, run.draws.shape[2]
-    far = 3 * (np.sqrt(size) + 3)
-    is_near = np.array([region.gaussian.distances(run.samples).min() < far for region in regions])
-    share = run.modes["weight"][np.bincount(run.tuning.modes, is_near) == 0].sum()
-    strays = _stray_share(run, far / 2)
+    far = 3 * (np.sqrt(run.draws.shape[2]) + 3)
+    share, strays = _unforeseen_share(run, far), _stray_share(run, far / 2)
     if share < _MAX_UNFORESEEN and strays < _MATTERS / 5:
         return None
     return (
         f"{min(1, share + strays):.1%} of the draws lie far from every approximate sample, so the "
         "samples may have missed other modes too. Run gam.find_modes from many widely spread "
         "starts, add its points and some of these draws to approx_samples, and sample again."
+    )
+
+
+def _unforeseen_share(run: Case, far: float) -> float:
+    """The weight of the modes that no sample is near, and that the samples did not search out."""
+    gaussians = [region.gaussian for region in run.tuning.regions]
+
+    def share_far_from(points: np.ndarray) -> float:
+        is_near = [gaussian.distances(points).min() < far for gaussian in gaussians]
+        return run.modes["weight"][np.bincount(run.tuning.modes, is_near) == 0].sum()
+
+    share = share_far_from(run.samples)
+    if share < _MAX_UNFORESEEN:
+        return share
+    # Widely spread samples, such as the prior's, vouch for the peaks among them that they climb to.
+    ends = climb(run.density, run.samples, CLIMB_STEPS).points
+    return share_far_from(
+        np.vstack([run.samples, np.clip(ends, run.samples.min(axis=0), run.samples.max(axis=0))])
     )
 
 

@@ -32,6 +32,11 @@ def misfit(gaussian: Gaussian, draws: Draws) -> float:
     return float(np.std(draws.heights - gaussian.logdensities(draws.points)))
 
 
+def entropy_mass(fit: Gaussian, draws: Draws) -> float:
+    """log Z, were the draws from their own fit. Unlike a bridge's, it settles when chains do."""
+    return float(np.mean(draws.heights - fit.logdensities(draws.points)))
+
+
 def fit_scores(old: Gaussian, draws: Draws, gradients: np.ndarray, is_dense: bool) -> Gaussian:
     fitted = (_fit_dense if is_dense else _fit_low_rank)(old, draws.points, gradients)
     if draws.has_walls or misfit(fitted, draws) > GOOD_MISFIT:

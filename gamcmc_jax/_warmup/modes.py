@@ -39,8 +39,6 @@ def group_modes(density: Density, surveys: Sequence[Survey]) -> np.ndarray:
 
 def _summits(density: Density, surveys: Sequence[Survey]) -> tuple[np.ndarray, np.ndarray]:
     """Each region's centre; or, if a curve leaves that off the ridge, its highest draw."""
-    candidates = np.array(
-        [(s.region.gaussian.mean, s.draws.points[np.argmax(s.draws.heights)]) for s in surveys]
-    )
+    candidates = np.array([(s.region.gaussian.mean, s.summit) for s in surveys])
     heights = density.values(candidates)
     return candidates[np.arange(len(surveys)), heights.argmax(axis=1)], heights.max(axis=1)

@@ -8,6 +8,7 @@ from gamcmc_jax._base.samples import Samples
 from gamcmc_jax._chains.cycle import CycleState
 from gamcmc_jax._warmup.explore import find_missed_modes
 from gamcmc_jax._warmup.modes import group_modes
+from gamcmc_jax._warmup.necks import ladder_regions
 from gamcmc_jax._warmup.pilot import GOOD_ESS, Pilot, starting_states, weighted_regions
 from gamcmc_jax._warmup.runner import Moves, Region, Runner
 from gamcmc_jax._warmup.seeds import seed_regions
@@ -21,6 +22,7 @@ _MAX_SPLIT_SIZE = 64  # beyond this dimension, pieces need more draws than they 
 _MAX_SPLIT_ROUNDS = 7
 _GOOD_EFFICIENCY = GOOD_ESS / 6
 _MAX_DRAW_COST = 100
+_LADDER_STEPS = 100
 
 
 class Tuning(NamedTuple):
@@ -51,7 +53,12 @@ def warm_up(
         known = [survey.region for survey in surveys]
         surveys, is_rising = settle(runner, missed[:spare], budget // 2, known)
 
-    pilot = Pilot(runner, surveys, group_modes(runner.density, surveys))
+    modes = group_modes(runner.density, surveys)
+    if rungs := ladder_regions(runner, surveys, modes)[: room - len(surveys)]:
+        surveys = run_window(runner, weighted_regions(surveys) + rungs, _LADDER_STEPS)
+        modes = group_modes(runner.density, surveys)
+
+    pilot = Pilot(runner, surveys, modes)
     if size <= _MAX_SPLIT_SIZE:
         pilot = _split_while_it_pays(runner, pilot, room)
     pilot.try_costly_moves()
@@ -64,7 +71,7 @@ def warm_up(
     tuning = Tuning(
         regions=weighted_regions(surveys),
         capacity=pilot.cycle.graph.num_nodes,
-        summits=np.stack([s.draws.points[np.argmax(s.draws.heights)] for s in surveys]),
+        summits=np.stack([survey.summit for survey in surveys]),
         modes=pilot.modes,
         moves=best.moves,
         thinning=thinning,

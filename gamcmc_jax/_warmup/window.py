@@ -8,12 +8,14 @@ import numpy as np
 
 from gamcmc_jax._base.density import Density
 from gamcmc_jax._chains.cycle import CycleInfo
+from gamcmc_jax._warmup.cliffs import has_cliffs
 from gamcmc_jax._warmup.fit import Draws
 from gamcmc_jax._warmup.masses import Mass, estimate_masses
 from gamcmc_jax._warmup.runner import CHUNK, Moves, Region, Runner, retune
 
 _MIN_CHAINS = 4  # for each region
 _TARGET_REJECTION = 0.13
+_CLIFF_LENIENCY = 0.2  # so that a rough region is tuned as a random walk would be
 # In a region's own units, lengths uniform up to here leave a Gaussian draw uncorrelated.
 _TRAJECTORY = 3.0
 _MAX_WARMUP_LEAPFROG_STEPS = 32
@@ -27,6 +29,10 @@ class Survey(NamedTuple):
     region: Region
     draws: Draws
     mass: Mass
+
+    @property
+    def summit(self) -> np.ndarray:
+        return self.draws.points[np.argmax(self.draws.heights)]
 
 
 def log_shares(surveys: Sequence[Survey], bound: str = "estimate") -> np.ndarray:
@@ -62,13 +68,14 @@ def run_window(runner: Runner, regions: Sequence[Region], num_steps: int) -> lis
     log_weights = np.array([region.log_weight for region in regions])
     weights = np.exp(log_weights - log_weights.max())
     step_sizes = np.array([region.step_size for region in regions])
+    is_rough = has_cliffs(runner.density, [region.starts for region in regions])[labels]
     cycle = runner.cycle(regions, Moves(1))
     stride = int(np.clip(np.ceil(num_chains * num_steps * size / _MAX_KEPT_NUMBERS), 1, CHUNK))
     points, heights, walls, taken = [], [], np.zeros(num_chains), 0
     for block in _blocks(num_steps):
         moves = Moves(leapfrog_steps(step_sizes, weights, _MAX_WARMUP_LEAPFROG_STEPS))
         states, draws, info = runner.run(retune(cycle, moves, step_sizes), states, block)
-        step_sizes = _adapted(step_sizes, labels, info, taken)
+        step_sizes = _adapted(step_sizes, labels, info, taken, is_rough)
         taken += block
         if taken > min(num_steps / 3, 2 * CHUNK):
             points.append(draws[:, ::stride].copy())
@@ -131,10 +138,14 @@ def _hits_wall(info: CycleInfo) -> np.ndarray:
     return np.asarray((info.num_nonfinite > 0) & ~info.is_divergent)
 
 
-def _adapted(step_sizes: np.ndarray, labels: np.ndarray, info: CycleInfo, taken: int) -> np.ndarray:
+def _adapted(
+    step_sizes: np.ndarray, labels: np.ndarray, info: CycleInfo, taken: int, is_rough: np.ndarray
+) -> np.ndarray:
     """Rejections grow about as the square of the step size."""
     # No step size avoids a wall, so a hit counts only mildly. A divergence counts heavily.
     rejections = np.where(_hits_wall(info), 2 * _TARGET_REJECTION, 1 - info.acceptance_rate)
+    # Nor a cliff: shorter steps would only keep the chains from ever reaching the tails.
+    rejections = rejections * np.where(is_rough, _CLIFF_LENIENCY, 1)[:, None]
     rejections = rejections + 3.0 * info.is_divergent
     rates = np.bincount(labels, rejections.mean(axis=1)) / np.bincount(labels)
     gain = 0.4 if taken < 2 * CHUNK else 0.15

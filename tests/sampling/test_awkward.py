@@ -1,5 +1,7 @@
 """Posteriors that trip samplers up. Each must come out right, or with the warning that fits."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,13 @@ import pytest
 
 import gamcmc_jax as gam
 from benchmarks.targets import Mixture
+from gamcmc_jax._base.density import trace_density_and_gradient
+from gamcmc_jax._base.layout import Layout
+from gamcmc_jax._graph.gaussian import Gaussian
+from gamcmc_jax._sampling.doubts import _divergences
+from gamcmc_jax._warmup.necks import ladder_regions
+from gamcmc_jax._warmup.runner import Runner
+from gamcmc_jax._warmup.settle import settle
 from tests.invariance import normal_logdensity
 from tests.sampling.checks import assert_mean
 
@@ -73,14 +82,33 @@ def test_a_thin_tilted_mode_inside_a_broad_one_keeps_its_half(shift):
     assert_mean(np.abs(draws @ turn[:, 0]) < 0.005, 0.501, 0.01)
 
 
-def test_a_centred_hierarchy_whose_climbs_fall_down_its_neck():
-    def logdensity(x):  # there are no data, so the scale keeps its exponential prior
-        mean, log_scale, effects = x[0], x[1], x[2:]
-        prior = normal_logdensity((mean - 3) / 5) + log_scale - jnp.exp(log_scale)
-        return prior + normal_logdensity((effects - mean) / jnp.exp(log_scale)) - 8 * log_scale
+def hierarchy(x):  # there are no data, so the scale keeps its exponential prior
+    mean, log_scale, effects = x[0], x[1], x[2:]
+    prior = normal_logdensity((mean - 3) / 5) + log_scale - jnp.exp(log_scale)
+    return prior + normal_logdensity((effects - mean) / jnp.exp(log_scale)) - 8 * log_scale
 
-    result = gam.sample(KEY, logdensity, gam.find_modes(logdensity, noise(50, 10)))
+
+def test_a_centred_hierarchy_whose_climbs_fall_down_its_neck():
+    result = gam.sample(KEY, hierarchy, gam.find_modes(hierarchy, noise(50, 10)))
     assert_mean(result.draws[..., 1] < -2, 1 - np.exp(-np.exp(-2)), 0.01)
+
+
+def test_a_ladder_leads_down_a_neck():  # here, to share the last test's compiled program
+    density = trace_density_and_gradient(hierarchy, Layout.of(np.zeros(10, np.float32)))
+    runner = Runner(KEY, density, 64, lambda _: None)
+    surveys, _ = settle(runner, [Gaussian.diagonal(np.zeros(10), np.ones(10))], 100)
+    rungs = ladder_regions(runner, surveys, np.zeros(1, int))
+    log_scales = [rung.gaussian.mean[1] for rung in rungs]
+    assert log_scales == sorted(log_scales, reverse=True)
+    assert log_scales[-1] < np.log(0.001)  # which leaves 0.1% of the mass below
+
+
+def test_a_staircase_keeps_its_tails():
+    def logdensity(x):
+        return -jnp.floor(jnp.abs(x[0])) + normal_logdensity(x[1])
+
+    result = gam.sample(KEY, logdensity, noise(20, 2))
+    assert_mean(np.abs(result.draws[..., 0]) > 6, np.exp(-6), 0.001)
 
 
 def test_a_peak_between_the_known_ones_is_found():
@@ -93,11 +121,12 @@ def test_a_peak_between_the_known_ones_is_found():
     assert_mean(abs(result.draws[..., 0] - 20) < 2, 1 / 12, 0.005)
 
 
-def test_samples_far_from_the_mass_recover_with_a_warning():
-    result = sample_with_warning(
-        "far from every", lambda x: normal_logdensity(x - 100), noise(9, 2)
-    )
-    assert_mean(result.draws, 100, 0.01)
+def test_samples_far_from_the_mass_get_a_warning_unless_they_surround_it():
+    def logdensity(x):
+        return normal_logdensity(x - 100)
+
+    assert_mean(sample_with_warning("far from every", logdensity, noise(9, 2)).draws, 100, 0.01)
+    assert_mean(gam.sample(KEY, logdensity, 1000 * noise(9, 2)).draws, 100, 0.01)
 
 
 def test_a_mode_that_chains_stumble_into_gets_a_warning():
@@ -118,14 +147,23 @@ def test_modes_that_chains_never_cross_get_a_warning():
     sample_with_warning("weights can't be trusted", logdensity, samples, 50, num_warmup=100)
 
 
-def test_a_funnel_too_large_to_cut_up_gets_warnings():
+def test_a_funnel_too_large_to_cut_up_gets_a_warning():
     def logdensity(x):
         return (
             normal_logdensity(x[0] / 3) + normal_logdensity(x[1:] / jnp.exp(x[0] / 2)) - 35 * x[0]
         )
 
-    result = sample_with_warning("diverged", logdensity, noise(50, 71), 400)
-    assert any("R-hat is" in message for message in result.warnings)
+    sample_with_warning("R-hat is", logdensity, noise(50, 71), 400)
+
+
+@pytest.mark.parametrize(
+    ("steps", "is_doubted"), [(np.s_[::200], False), (np.s_[::50], True), (np.s_[:5], True)]
+)
+def test_divergences_get_a_warning_if_they_are_many_or_in_a_row(steps, is_doubted):
+    is_divergent = np.zeros((8, 1000), bool)
+    is_divergent[:, steps] = True
+    message = _divergences(SimpleNamespace(info=SimpleNamespace(is_divergent=is_divergent)))
+    assert ("diverged" in (message or "")) == is_doubted
 
 
 def test_an_improper_posterior_gets_an_error_or_in_a_short_warm_up_a_warning():
