@@ -205,7 +205,7 @@ def against_exact(model, data, classify):
 def against_nuts(model, data):
     """The mean and the variance of every coordinate."""
     settings = {"num_warmup": 2000, "num_samples": 25_000, "num_chains": 4, "progress_bar": False}
-    mcmc = MCMC(NUTS(model, target_accept_prob=0.95), chain_method="sequential", **settings)
+    mcmc = MCMC(NUTS(model, target_accept_prob=0.95), chain_method="vectorized", **settings)
     mcmc.run(jax.random.key(0), *data)
 
     def columns(sites):

@@ -1,8 +1,11 @@
 """`sample` beside NumPyro's NUTS on ordinary posteriors, where jumps have nothing to add.
 
-Both have their defaults, and NUTS four chains of 1,000 + 1,000 by the quicker of its two ways to
-run them. Times include compilation, warm-up and, for `sample`, the search for modes.
+Both have their defaults. Times include compilation, warm-up and, for `sample`, the search for
+modes. NUTS makes as many draws in all, so that it spreads those fixed costs as thinly, in four
+chains run by the better of two methods. Name some models to run only those.
 """
+
+import sys
 
 import jax
 import numpy as np
@@ -47,7 +50,7 @@ def ours(key, model):
 
 
 def nuts(key, model, chain_method):
-    settings = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4, "progress_bar": False}
+    settings = {"num_warmup": 1000, "num_samples": 16_000, "num_chains": 4, "progress_bar": False}
     mcmc = MCMC(NUTS(model), chain_method=chain_method, **settings)
     mcmc.run(key)
     return mcmc.get_samples(group_by_chain=True)
@@ -64,8 +67,10 @@ def measure(method, *arguments):
     return sizes[: draws.shape[2]].min() / elapsed, elapsed, values.mean(axis=(0, 1)), errors
 
 
-def main():
+def main(names):
     for model in (regression, eight_schools, correlated_gaussian):
+        if names and model.__name__ not in names:
+            continue
         rate, elapsed, moments, errors = measure(ours, model)
         runs = [measure(nuts, model, method) for method in ("sequential", "vectorized")]
         peer_rate, peer_elapsed, peer_moments, peer_errors = max(runs, key=lambda run: run[0])
@@ -79,4 +84,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])
