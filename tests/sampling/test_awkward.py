@@ -103,12 +103,13 @@ def test_a_ladder_leads_down_a_neck():  # here, to share the last test's compile
     assert log_scales[-1] < np.log(0.001)  # which leaves 0.1% of the mass below
 
 
-def test_a_staircase_keeps_its_tails():
+def test_a_staircase_keeps_its_tails_and_a_long_step():
     def logdensity(x):
         return -jnp.floor(jnp.abs(x[0])) + normal_logdensity(x[1])
 
     result = gam.sample(KEY, logdensity, noise(20, 2))
     assert_mean(np.abs(result.draws[..., 0]) > 6, np.exp(-6), 0.001)
+    assert min(region.step_size for region in result._run.tuning.regions) > 0.2
 
 
 def test_a_peak_between_the_known_ones_is_found():
