@@ -6,7 +6,6 @@ avoids both: the same model on new data of the same shape compiles nothing.
 """
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gamcmc_jax._base.code import Code, data_of
 from gamcmc_jax._base.layout import Layout, PyTree
 
 LogDensityFn = Callable[[PyTree], Any]
@@ -59,21 +59,13 @@ def scalar_logdensity(logdensity_fn: LogDensityFn, position: PyTree) -> Array:
     return jnp.asarray(value, jnp.result_type(value, float))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Code:
-    """A traced function, equal to any other that lowers to the same program."""
-
-    fingerprint: tuple[str, Any]
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Density:
     """log Π on flat vectors, as a pytree whose leaves are the arrays that it closes over."""
 
     data: list[Array]
-    code: _Code = dataclasses.field(metadata={"static": True})
+    code: Code = dataclasses.field(metadata={"static": True})
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     def __call__(self, flat: Array) -> Array:
@@ -86,7 +78,7 @@ class Density:
 
     def outputs(self, flat: Array) -> list[Array]:
         """The log density, then its gradient if that was traced too."""
-        return jax.core.eval_jaxpr(self.code.jaxpr, self.data, flat)
+        return self.code(self.data, flat)
 
     def evaluate(self, points: np.ndarray) -> list[np.ndarray]:
         """`outputs` at [..., size] points, from the host and in float64."""
@@ -165,13 +157,5 @@ def trace_density_and_gradient(logdensity_fn: LogDensityFn, layout: Layout) -> D
 def _trace(flat_fn: Callable[[Array], Any], layout: Layout) -> Density:
     example = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     closed = jax.make_jaxpr(flat_fn)(example)
-    data = jax.device_put(list(closed.consts))
-
-    def program(data: list[Array], flat: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, data, flat)
-
-    text = jax.jit(program, keep_unused=True).lower(data, example).as_text()
-    # The text does not show which Python function a callback runs, so those are never shared.
-    owner = flat_fn if "callback" in text else None
-    fingerprint = (hashlib.sha256(text.encode()).hexdigest(), owner)
-    return Density(data, _Code(fingerprint, closed.jaxpr), layout)
+    data = data_of(closed)
+    return Density(data, Code.of(closed.jaxpr, data, [example]), layout)

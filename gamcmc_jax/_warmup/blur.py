@@ -23,6 +23,9 @@ def is_neck_tip(density: Density, gaussians: Sequence[Gaussian], tops: np.ndarra
     out, with no valley, when its sharp coordinates take the values of the broadest region.
     """
     widths = np.stack([1 / gaussian.stiffnesses() for gaussian in gaussians])
+    # A poor fit can be far narrower than its mode, so the density itself has the last word.
+    if len(rows := np.flatnonzero(is_blurred(density, tops, widths).any(axis=1))):
+        widths[rows] = axis_widths(density, tops[rows], widths[rows])
     blurred = is_blurred(density, tops, widths)
     is_tip = blurred.any(axis=1)
     if is_tip.all() or not is_tip.any():

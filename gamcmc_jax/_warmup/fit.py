@@ -152,6 +152,7 @@ def _cover(fitted: Gaussian, points: np.ndarray, is_dense: bool) -> Gaussian:
     whitened *= np.minimum(1, np.quantile(radii, 0.97) / radii)[:, None]
     if is_dense:
         variances, axes = np.linalg.eigh(_moment(whitened, np.ones(count)))
+        variances = np.maximum(variances, 0)  # rounding must not make an unseen direction narrow
         chance = np.sqrt(size * noise)
     else:
         variances, chance = np.mean(whitened**2, axis=0), 4 * np.sqrt(noise)

@@ -98,11 +98,12 @@ def bridge(inside: np.ndarray, outside: np.ndarray) -> tuple[float, float, float
     Without overlap the estimate means little, but two bounds still hold: the mean over target draws
     exceeds log Z by a KL divergence, and importance sampling rarely overshoots.
     """
+    # Before the floor below, which would lift this bound to wherever stray chains put `inside`.
+    lower = max(np.logaddexp.reduce(outside) - np.log(len(outside)) - 3, -1e30)
     outside = np.maximum(outside, inside.min() - 100)
     estimate = bridge_level(inside, outside)
     overlap = 2 * float(expit(outside - estimate).mean())
     if overlap * len(inside) < 10:
-        lower = np.logaddexp.reduce(outside) - np.log(len(outside)) - 3
         return estimate, min(lower, estimate), max(inside.mean(), estimate) + 3, overlap
     # Draws from chains are correlated, and some may not have settled.
     error = 0.1 + 4 * np.sqrt(6 * max(1 / overlap - 1, 0) / len(inside))

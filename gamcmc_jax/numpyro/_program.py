@@ -1,6 +1,5 @@
 """A function of one draw, traced once and then mapped over many draws on the host."""
 
-import dataclasses
 import functools
 import hashlib
 import math
@@ -10,23 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from gamcmc_jax._base.code import Code, data_of
 from gamcmc_jax._base.layout import PyTree
 
 _MAX_BATCH = 512
 _BATCH_NUMBERS = 2**22  # in the largest array of a batch
 
 
-@dataclasses.dataclass(frozen=True)
-class _Code:
-    """Equal to any code that lowers to the same text, so `jit` compiles it once."""
-
-    fingerprint: tuple[str, Any]
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
-
-
 @functools.partial(jax.jit, static_argnums=0)
-def _run(code: _Code, data: list[Any], rows: list[Any]) -> list[Any]:
-    return jax.vmap(lambda row: jax.core.eval_jaxpr(code.jaxpr, data, *row))(rows)
+def _run(code: Code, data: list[Any], rows: list[Any]) -> list[Any]:
+    return jax.vmap(lambda row: code(data, *row))(rows)
 
 
 class Program:
@@ -35,7 +27,7 @@ class Program:
     def __init__(self, function: Callable[[PyTree], PyTree], example: PyTree) -> None:
         self._closed, self._outputs = jax.make_jaxpr(function, return_shape=True)(example)
         self._inputs = jax.tree.leaves(example)
-        self._data = jax.device_put(list(self._closed.consts), may_alias=False)
+        self._data = data_of(self._closed)
         self._is_wide = jax.dtypes.canonicalize_dtype(float) == np.float64
         arrays = [array for step in self._closed.eqns for array in step.outvars]
         shapes = [getattr(array.aval, "shape", ()) for array in arrays]
@@ -43,18 +35,12 @@ class Program:
         self._batch = int(np.clip(_BATCH_NUMBERS // largest, 1, _MAX_BATCH))
 
     @functools.cached_property
-    def _code(self) -> _Code:
-        def flat(data: list[Any], row: list[Any]) -> list[Any]:
-            return jax.core.eval_jaxpr(self._closed.jaxpr, data, *row)
-
-        text = jax.jit(flat, keep_unused=True).lower(self._data, self._inputs).as_text()
-        # The text does not show which Python function a callback runs.
-        owner = flat if "callback" in text else None
-        return _Code((hashlib.sha256(text.encode()).hexdigest(), owner), self._closed.jaxpr)
+    def _code(self) -> Code:
+        return Code.of(self._closed.jaxpr, self._data, self._inputs)
 
     def digest(self) -> str:
         """Equal for programs with the same code and data, in any process."""
-        digest = hashlib.sha256(self._code.fingerprint[0].encode())
+        digest = hashlib.sha256(self._code.digest.encode())
         for array in self._data:
             is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
             digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())

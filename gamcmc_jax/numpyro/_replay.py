@@ -19,6 +19,7 @@ from gamcmc_jax.numpyro._sites import (
     is_discrete,
     is_latent,
     is_scanned,
+    mask_of,
     value_shape,
 )
 
@@ -42,6 +43,8 @@ class _Unpad(Messenger):
         self.names.add(site["name"])
         stem = site["name"].removesuffix("_unobserved")
         if stem != site["name"] and f"{stem}_observed" in self.names and is_latent(site):
+            if site["scale"] is not None:  # which would spoil that integral
+                site["scale"] = jnp.where(mask_of(site["fn"]), site["scale"], 1)
             site["fn"] = _unmasked(site["fn"]).expand(site["fn"].batch_shape)
 
 

@@ -72,11 +72,7 @@ def sample_target(
         warn(message)
 
     samples = approximation.samples(rng_key, target, note)
-    result = sample_model(rng_key, target.logdensity, samples, options, describe(target))
-    if not noted:
-        return result
-    run = dataclasses.replace(result._run, input_warnings=noted + result._run.input_warnings)
-    return dataclasses.replace(result, warnings=noted + result.warnings, _run=run)
+    return sample_model(rng_key, target.logdensity, samples, options, describe(target), noted)
 
 
 def resume(

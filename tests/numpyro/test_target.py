@@ -111,6 +111,10 @@ def test_missing_data_are_imputed_and_left_out_of_the_likelihood():
     terms = stats.norm.logpdf(DATA[is_seen])
     wanted = terms.sum() + stats.norm.logpdf(unseen).sum() + 2
     assert logdensity(gaps, data_unobserved=unseen) == pytest.approx(wanted)
+    # Behind the observed points stand unused parameters, whose terms must keep integrating to 1.
+    padding = stats.norm.logpdf(unseen[is_seen]).sum()
+    halved = numpyro.handlers.scale(gaps, 0.5)
+    assert logdensity(halved, data_unobserved=unseen) == pytest.approx((wanted + padding) / 2)
     described, found = pointwise(gaps, data_unobserved=unseen)
     assert list(found) == list(described.observed) == ["data_observed"]
     np.testing.assert_allclose(described.observed["data_observed"], DATA[is_seen])

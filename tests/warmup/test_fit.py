@@ -58,3 +58,16 @@ def test_the_bridges_bounds_hold_with_or_without_overlap(shift):
     assert lower < 7 < upper
     assert overlap == pytest.approx({0: 1, 2: 0.45, 12: 0}[shift], abs=0.05)
     assert shift == 12 or estimate == pytest.approx(7, abs=0.2)
+
+
+def test_chains_that_strayed_from_their_gaussian_do_not_lift_the_lower_bound():
+    assert bridge(np.full(128, 7e4), np.full(128, -300.0))[1] < -300
+
+
+def test_directions_that_few_draws_do_not_span_are_not_collapsed():
+    size = 50
+    points = np.log(np.random.default_rng(0).gamma(4, size=(30, size)))
+    draws = Draws(points, np.sum(4 * points - np.exp(points), axis=1), has_walls=True)
+    old = Gaussian.diagonal(np.full(size, 1.25), np.full(size, 0.5))
+    fitted = fit_scores(old, draws, 4 - np.exp(points), is_dense=True)
+    assert abs(fitted.log_determinant - old.log_determinant) < 0.2 * size
