@@ -104,13 +104,14 @@ def _followed(
     is_tip = is_neck_tip(runner.density, fits, np.stack([survey.summit for survey in surveys]))
     bounds = np.full(len(surveys), -np.inf)
     bounds[~is_tip] = log_shares([surveys[k] for k in np.flatnonzero(~is_tip).tolist()], "upper")
+    shares = log_shares(surveys)
     for k, (survey, fit) in enumerate(zip(surveys, fits, strict=True)):
         masses, streak = (earlier[k].masses, earlier[k].streak) if earlier else ((), 0)
         mass = entropy_mass(fit, survey.draws)
         rise = max(mass - max(masses[-3:], default=-np.inf) - 1 - size / 20, 0)
         # A region that is still climbing toward its mass may have a long way to go.
         hope = -np.inf if is_tip[k] else min(bounds[k] + 30 * rise, 0)
-        is_fringe = bounds[k] < np.log(_FRINGE_SHARE) and survey.mass.shares[k] < 0.99
+        is_fringe = shares[k] < np.log(_FRINGE_SHARE) and survey.mass.shares[k] < 0.99
         streak = streak + 1 if rise else 0
         tracks.append(_Track(survey, fit, (*masses, mass), streak, hope, is_fringe))
     return tracks
