@@ -31,8 +31,8 @@ def test_each_family(settings):
 
 def test_low_rank_shapes_serve_past_a_few_hundred_dimensions():
     target = Mixture(500, rank=5)
-    result = gam.sample(KEY, target.logdensity, target.approximate(30), 250)
-    assert_weights(target, result.draws, most_error=0.008)
+    result = gam.sample(KEY, target.logdensity, target.approximate(30))
+    assert_weights(target, result.draws)
     assert max(leaf.size for leaf in jax.tree.leaves(result.graph)) < 500**2
 
 
