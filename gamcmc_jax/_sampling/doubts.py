@@ -114,18 +114,26 @@ def _unforeseen_share(run: Case, far: float) -> float:
     """The weight of the modes that no sample is near, and that the samples did not search out."""
     gaussians = [region.gaussian for region in run.tuning.regions]
 
-    def share_far_from(points: np.ndarray) -> float:
-        is_near = [gaussian.distances(points).min() < far for gaussian in gaussians]
-        return run.modes["weight"][np.bincount(run.tuning.modes, is_near) == 0].sum()
+    def are_near(points: np.ndarray) -> np.ndarray:
+        return np.array([gaussian.distances(points).min() < far for gaussian in gaussians])
 
-    share = share_far_from(run.samples)
-    if share < _MAX_UNFORESEEN:
+    def share_outside(is_foreseen: np.ndarray) -> float:
+        return run.modes["weight"][np.bincount(run.tuning.modes, is_foreseen) == 0].sum()
+
+    is_foreseen = are_near(run.samples)
+    if (share := share_outside(is_foreseen)) < _MAX_UNFORESEEN:
         return share
     # Widely spread samples, such as the prior's, vouch for the peaks among them that they climb to.
     ends = climb(run.density, run.samples, CLIMB_STEPS).points
-    return share_far_from(
-        np.vstack([run.samples, np.clip(ends, run.samples.min(axis=0), run.samples.max(axis=0))])
-    )
+    is_foreseen |= are_near(np.clip(ends, run.samples.min(axis=0), run.samples.max(axis=0)))
+    # An optimiser ends far above the mass, in a neck. With no valley between, it is the same mode.
+    heights, floors = run.density.values(run.samples), run.density.values(run.tuning.summits)
+    for k in np.flatnonzero(~is_foreseen):
+        above = run.samples[heights > floors[k]]
+        is_foreseen[k] = is_level(
+            run.density, above, gaussians[k].mean, floors[[k] * len(above)]
+        ).any()
+    return share_outside(is_foreseen)
 
 
 def _stray_share(run: Case, far: float) -> float:
