@@ -77,6 +77,7 @@ def prior_drift(step):
     return np.max(abs(changes.mean(axis=0)) / changes.std(axis=0) * np.sqrt(chains))
 
 
+@pytest.mark.thorough
 def test_a_gibbs_sweep_is_invariant_and_the_papers_likelihood_is_not(monkeypatch):
     def sweep(key, model, position):
         algorithm = lp.gibbs(model, 0.4)

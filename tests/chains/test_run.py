@@ -87,6 +87,7 @@ def test_plain_blackjax_kernels_and_pytrees_run(dtype):
     assert info.trajectory_leftmost_state is None
 
 
+@pytest.mark.thorough
 def test_the_toy_reaches_the_papers_effective_sample_size():
     shares = [toy.ess_per_iteration(gam.gaussian_relaxation(), seed) for seed in range(10)]
     assert np.median(shares) >= 0.045

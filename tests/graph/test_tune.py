@@ -71,6 +71,7 @@ def test_a_misleading_subset_cannot_lose_to_the_defaults(monkeypatch):
     assert (graph.kappa, graph.radius) == (1.0, 3)
 
 
+@pytest.mark.thorough
 def test_a_tuned_graph_is_invariant_and_its_twin_is_not(monkeypatch):
     graph = gam.tune_graph(TARGET.poor_samples(), TARGET.logdensity)
     relaxation = gam.gaussian_relaxation(ratio="indicator")

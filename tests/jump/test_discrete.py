@@ -86,6 +86,7 @@ def test_jumps_are_invariant(has_real, options):
     assert_invariant(drift(Mixed(has_real), gam.discrete_relaxation(**options)))
 
 
+@pytest.mark.thorough
 def test_jumps_are_invariant_under_a_metric_in_float64(float64):
     assert_invariant(drift(Mixed(), gam.discrete_relaxation(ratio="indicator"), metric=[[0.3]]))
 
@@ -171,6 +172,7 @@ def test_a_users_own_baseline_keeps_its_dtypes_and_finds_the_masses(grows):
     assert (abs(found - wanted) < Z_LIMIT * np.sqrt(wanted * (1 - wanted) / 1000)).all()
 
 
+@pytest.mark.thorough
 def test_variable_selection_matches_enumeration_and_beats_single_flips():
     flips, jumps, exact = selection.compare(seed=0, num_chains=32, num_steps=20_000)
     means = jumps.mean(axis=1)

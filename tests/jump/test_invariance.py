@@ -26,7 +26,7 @@ def poor_graph(target, radius=2, **options):
     return gam.build_graph(samples, target.logdensity, radius=radius, **options)
 
 
-@pytest.mark.parametrize("size", [2, 10, *thorough(1)])
+@pytest.mark.parametrize("size", [2, *thorough(1, 10)])
 @pytest.mark.parametrize("name", RELAXATIONS)
 def test_jump_is_invariant(name, size):
     target = TwoModes(size, widths=(1.0, 0.7 if size < 10 else 0.9))
@@ -45,15 +45,8 @@ def test_jump_is_invariant_in_100_dimensions(name):
     assert_invariant(jump_drift(target, graph, RELAXATIONS[name], num_chains=10_000))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "gaussian-summed",
-        "uniform-indicator",
-        "segment",
-        *thorough("gaussian-indicator", "uniform-summed"),
-    ],
-)
+@pytest.mark.parametrize("name", RELAXATIONS)
+@pytest.mark.thorough
 def test_jump_is_invariant_under_a_metric_in_float64(name, float64):
     target = TwoModes(2)
     graph = poor_graph(target, metric=[[2.0, -0.7], [-0.7, 0.6]])

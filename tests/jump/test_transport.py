@@ -41,7 +41,7 @@ def poor_regions(target, count=3):
     return gam.build_region_graph(means, covariances, weights=1.0 + np.arange(count))
 
 
-@pytest.mark.parametrize("size", [2, 100, *thorough(1, 10)])
+@pytest.mark.parametrize("size", [2, *thorough(1, 10, 100)])
 @pytest.mark.parametrize("name", RELAXATIONS)
 def test_transport_is_invariant(name, size):
     target = TwoModes(size)
@@ -72,6 +72,7 @@ def test_dropping_one_term_is_caught(name, owner, term, broken, monkeypatch):
     assert_biased(jump_drift(target, poor_regions(target), RELAXATIONS[name]))
 
 
+@pytest.mark.thorough
 def test_a_bridge_accepts_more_between_modes_whose_shapes_are_misjudged():
     target = TwoModes(10, gap=30.0, widths=(1.0, 0.5))
     graph = gam.build_region_graph(target.centres, np.stack([np.eye(10)] * 2))

@@ -6,6 +6,7 @@ import pytest
 
 import gamcmc_jax as gam
 from benchmarks.targets import Mixture
+from tests.marks import thorough
 from tests.sampling.checks import assert_mean, assert_weights
 
 KEY = jax.random.key(0)
@@ -14,12 +15,14 @@ KEY = jax.random.key(0)
 @pytest.mark.parametrize(
     "settings",
     [
-        {"size": 30, "shape": "student"},
         {"size": 50, "shape": "skewed"},
         {"size": 4, "shape": "curved"},
-        {"size": 6, "shape": "funnel"},
         {"size": 3, "shape": "bounded"},
-        {"size": 4, "weights": np.geomspace(1, 10, 110)},
+        *thorough(
+            {"size": 30, "shape": "student"},
+            {"size": 6, "shape": "funnel"},
+            {"size": 4, "weights": np.geomspace(1, 10, 110)},
+        ),
     ],
     ids=lambda settings: settings.get("shape", "many"),
 )
@@ -29,6 +32,7 @@ def test_each_family(settings):
     assert_weights(target, result.draws, most_error=0.006)
 
 
+@pytest.mark.thorough
 def test_low_rank_shapes_serve_past_a_few_hundred_dimensions():
     target = Mixture(500, rank=5)
     result = gam.sample(KEY, target.logdensity, target.approximate(30))
