@@ -10,7 +10,7 @@ import time
 
 from benchmarks.timing import in_new_process
 
-ROUNDS = 5
+ROUNDS = 3
 CHAIN_METHODS = ("sequential", "vectorized", "parallel")
 
 

@@ -121,6 +121,7 @@ def test_resume_refuses_other_data_and_other_models(result, float64):
         gam.numpyro.resume(result, models.sinusoid, *models.sinusoid_data())
 
 
+@pytest.mark.thorough
 def test_a_mixtures_six_labellings_get_equal_shares():
     (values,) = models.mixture_data(45)
     mixture = gam.numpyro.sample(KEY, models.mixture, values, num_draws=300)
