@@ -70,7 +70,17 @@ def drift(name):
     return kernel_drift(TARGET, init, algorithm.step, num_steps=20)
 
 
-@pytest.mark.parametrize("name", BASELINES)
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mala",
+        "nuts",
+        "ghmc",
+        "elliptical slice",
+        "gibbs",
+        *thorough("random walk", "barker", "hmc", "dynamic hmc"),
+    ],
+)
 def test_the_mixture_is_invariant(name):
     assert_invariant(drift(name))
 

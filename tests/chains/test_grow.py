@@ -106,6 +106,7 @@ def test_a_twin_whose_balls_hold_a_spare_slot_is_caught():
     assert_biased(jump_drift(target, twin, gam.gaussian_relaxation()))
 
 
+@pytest.mark.thorough
 def test_pytrees_and_the_metric_survive_growth(float64):
     target = TwoModes(2, gap=12.0)
 

@@ -131,7 +131,7 @@ def test_bad_options_are_refused_by_name(options):
         gam.optimize_transitions(uneven_problem("tree", 0)[0], **options)
 
 
-@pytest.mark.parametrize("is_optimised", [False, True])
+@pytest.mark.parametrize("is_optimised", [True, *thorough(False)])
 def test_jumps_are_invariant_and_a_twin_without_the_walks_ratio_is_not(is_optimised, monkeypatch):
     graph = BUILDERS["threshold"](TARGET.poor_samples(), TARGET.logdensity)
     if is_optimised:

@@ -48,6 +48,7 @@ def test_sites_that_change_shape_or_depend_on_others_come_back():
         np.testing.assert_allclose(values.reshape(draws[name].shape), draws[name], atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_guides_and_an_earlier_run_are_pooled():
     parts = []
     for guide in (AutoDiagonalNormal(model), AutoDelta(model)):

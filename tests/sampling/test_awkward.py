@@ -69,6 +69,7 @@ def test_a_slab_under_a_spike_keeps_its_half():
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.7])
+@pytest.mark.thorough
 def test_a_thin_tilted_mode_inside_a_broad_one_keeps_its_half(shift):
     turn, widths = np.linalg.qr(noise(20, 20))[0], np.geomspace(0.001, 1, 20)
     centre = np.full(20, shift)
@@ -148,6 +149,7 @@ def test_modes_that_chains_never_cross_get_a_warning():
     sample_with_warning("weights can't be trusted", logdensity, samples, 50, num_warmup=100)
 
 
+@pytest.mark.thorough
 def test_a_funnel_too_large_to_cut_up_gets_a_warning():
     def logdensity(x):
         return (

@@ -17,10 +17,10 @@ KEY = jax.random.key(0)
     [
         {"size": 50, "shape": "skewed"},
         {"size": 4, "shape": "curved"},
-        {"size": 3, "shape": "bounded"},
         *thorough(
             {"size": 30, "shape": "student"},
             {"size": 6, "shape": "funnel"},
+            {"size": 3, "shape": "bounded"},
             {"size": 4, "weights": np.geomspace(1, 10, 110)},
         ),
     ],
@@ -69,6 +69,7 @@ def test_identical_samples_count_once():
     assert_weights(target, result.draws)
 
 
+@pytest.mark.thorough
 def test_optima_with_no_mass_get_no_draws_and_no_regions():
     target = Mixture(10, weights=(0.7, 0.3, *[1e-12] * 8))
     result = gam.sample(KEY, target.logdensity, target.approximate())
