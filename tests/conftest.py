@@ -4,11 +4,25 @@ import shutil
 import tempfile
 
 import jax
+import jaxlib
 import pytest
 
 
 def pytest_configure(config):
-    """Let modules, workers and child processes share compiled programs, for this run alone."""
+    _compile_quickly()
+    _share_compiled_programs(config)
+
+
+def _compile_quickly():
+    """The suite spends most of its time compiling small programs, so optimise them less."""
+    flags = ["--xla_backend_optimization_level=1"]
+    if jaxlib.__version__.startswith("0.10."):  # later releases abort on this flag
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
+def _share_compiled_programs(config):
+    """Between modules, workers and child processes, for this run alone."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

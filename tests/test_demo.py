@@ -1,3 +1,4 @@
+import os
 import re
 import subprocess
 import sys
@@ -7,7 +8,9 @@ import pytest
 
 def run_demo(folder, *arguments):
     command = [sys.executable, "-m", "gamcmc_jax.demo", *arguments]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    # With the compiler's usual settings, as a user has them.
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 
 def test_the_installed_demo_runs_outside_the_checkout(tmp_path):
