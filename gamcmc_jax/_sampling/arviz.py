@@ -7,14 +7,17 @@ import numpy as np
 
 from gamcmc_jax._base.checks import warn
 from gamcmc_jax._base.optional import require
-from gamcmc_jax._sampling.model import Sites
+from gamcmc_jax._sampling.model import SiteArrays
 
 _THEIR_NAMES = {"logdensity": "lp", "is_divergent": "diverging"}
 _AXES = ("chain", "draw")
 
 
 def to_arviz(
-    groups: dict[str, Sites], stats: Sites, dims: dict[str, list[str]], attributes: dict[str, Any]
+    groups: dict[str, SiteArrays],
+    stats: SiteArrays,
+    dims: dict[str, list[str]],
+    attributes: dict[str, Any],
 ) -> Any:
     arviz = require("arviz", "to_arviz", "arviz")
     taken = {name for sites in groups.values() for name in sites}

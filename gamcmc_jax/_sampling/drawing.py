@@ -25,20 +25,22 @@ from gamcmc_jax._warmup.runner import CHUNK, flat_cycle
 _MAX_WRITING_SHARE = 0.1  # of the time: each checkpoint holds all draws so far
 
 
-class Target(NamedTuple):
+class Posterior(NamedTuple):
     logdensity_fn: LogDensityFn
     density: Density
     model: Model | None
 
 
-def finish(run: Run, total: int, target: Target, options: Options) -> Result:
+def finish(run: Run, total: int, posterior: Posterior, options: Options) -> Result:
     """Bring the run to `total` draws and check them. After Ctrl-C, return the finished ones."""
     stores, done = with_room((run.draws, run.info), total), run.num_draws
     checkpoints = _Checkpoints(options)
 
     def result_of(run: Run, warnings: list[str]) -> Result:
         warnings = run.input_warnings + warnings
-        return Result(warnings=warnings, _run=run, _density=target.density, _model=target.model)
+        return Result(
+            warnings=warnings, _run=run, _density=posterior.density, _model=posterior.model
+        )
 
     def unchecked() -> Result:
         return result_of(run.with_draws(stores, done), [_unfinished(done, total)])
@@ -53,9 +55,9 @@ def finish(run: Run, total: int, target: Target, options: Options) -> Result:
 
     try:
         with progress("sampling", total - done, options.progress_bar) as report:
-            advance_run(run, target.density, options, after_chunk, stores)
+            advance_run(run, posterior.density, options, after_chunk, stores)
         whole = run.with_draws(stores, done)
-        result = result_of(whole, _doubts(whole, target))
+        result = result_of(whole, _doubts(whole, posterior))
     except KeyboardInterrupt:
         if not done:
             raise
@@ -88,12 +90,12 @@ def advance_run(
     )
 
 
-def _doubts(run: Run, target: Target) -> list[str]:
+def _doubts(run: Run, posterior: Posterior) -> list[str]:
     try:
         heights = mixing(np.asarray(run.info.logdensity)[..., None])
         both = Mixing(*map(np.append, run.mixing, heights))
         facts = (run.samples.astype(float), run.tuning, run.draws, run.info, both, run.modes)
-        return doubts(Case(target.logdensity_fn, target.density, *facts))
+        return doubts(Case(posterior.logdensity_fn, posterior.density, *facts))
     except MemoryError:
         return [
             "Memory ran out while the draws were being checked, so they may be wrong. Save this "

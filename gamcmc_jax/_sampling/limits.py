@@ -8,10 +8,11 @@ import jax
 
 from gamcmc_jax._base.layout import Layout
 from gamcmc_jax._graph.shapes import numbers_per_chain
+from gamcmc_jax._sampling.run import BURN_IN
+from gamcmc_jax._warmup.runner import CHUNK
 from gamcmc_jax._warmup.warm_up import Tuning
 
 _STATS_BYTES = 48  # for each draw
-_WORKING_DRAWS = 50  # the burn-in, and a chunk on the device
 _WARM_UP_BYTES = 200_000  # for each dimension
 _SAMPLE_BYTES = 64  # for each number in the approximate samples
 _USABLE_SHARE = 0.6  # the rest is for the checks, and for whatever else is running
@@ -54,7 +55,7 @@ def check_draws_fit(num_chains: int, num_draws: int, layout: Layout) -> None:
     """The run keeps one copy of the draws, and its user another."""
     each = 2 * layout.size * layout.dtype.itemsize + _STATS_BYTES
     _check_fits(
-        num_chains * (num_draws + _WORKING_DRAWS) * each,
+        num_chains * (num_draws + BURN_IN + CHUNK) * each,
         f"{num_chains:,} chains of {num_draws:,} draws in {layout.size:,} dimensions",
         "Lower num_draws or num_chains; raise thinning to run as long and keep less.",
     )

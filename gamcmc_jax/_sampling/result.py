@@ -19,7 +19,7 @@ from gamcmc_jax._jump.relaxation import Relaxation
 from gamcmc_jax._sampling import plots, storage, views
 from gamcmc_jax._sampling.arviz import to_arviz
 from gamcmc_jax._sampling.evidence import log_evidence
-from gamcmc_jax._sampling.model import Model, Sites
+from gamcmc_jax._sampling.model import Model, SiteArrays
 from gamcmc_jax._sampling.plots import Axes, Coordinate
 from gamcmc_jax._sampling.run import Run
 from gamcmc_jax._sampling.structure import with_classes_of
@@ -173,7 +173,7 @@ class Result:
         return self._run.layout.unflatten(self._run.draws)
 
     @functools.cached_property
-    def _sites(self) -> Sites:
+    def _sites(self) -> SiteArrays:
         return {} if self._model is None else self._model.sites_fn(self._positions)
 
     @functools.cached_property
@@ -240,7 +240,7 @@ def load(path: str | os.PathLike, *, like: PyTree | None = None) -> Result:
     return Result(warnings=warnings, _run=run, _density=None, _model=model)
 
 
-def _saved_model(groups: dict[str, Sites], dims: dict[str, list[str]]) -> Model:
+def _saved_model(groups: dict[str, SiteArrays], dims: dict[str, list[str]]) -> Model:
     def stored(group: str) -> Any:
         return (lambda _: groups[group]) if group in groups else None
 

@@ -17,7 +17,7 @@ from gamcmc_jax._chains.devices import (
     spans_processes,
 )
 from gamcmc_jax._sampling import storage
-from gamcmc_jax._sampling.drawing import Target, finish
+from gamcmc_jax._sampling.drawing import Posterior, finish
 from gamcmc_jax._sampling.limits import check_draws_fit, check_steps_fit
 from gamcmc_jax._sampling.model import Model
 from gamcmc_jax._sampling.options import Options
@@ -87,7 +87,7 @@ def resume_model(
     if options.checkpoint is not None:
         _check_own_checkpoint(run, options.checkpoint)
     density = _same_density(run, logdensity_fn, options)
-    return finish(run, total, Target(logdensity_fn, density, model), options)
+    return finish(run, total, Posterior(logdensity_fn, density, model), options)
 
 
 def _check_result(result: Any) -> None:
@@ -101,16 +101,15 @@ def _check_result(result: Any) -> None:
 def _check_own_checkpoint(run: Run, checkpoint: str | os.PathLike) -> None:
     path = as_path("checkpoint", checkpoint)
     saved = storage.read(path).run if path.exists() else run
-    if not run.extends(saved):
-        raise FileExistsError(
-            f"checkpoint is {str(checkpoint)!r}, which holds "
-            + (
-                f"{saved.num_draws} draws of this run, where result has {run.num_draws}. Pass "
-                "gam.load of it as result, or choose another path."
-                if saved.extends(run)
-                else "another run. Choose another path."
-            )
-        )
+    if run.extends(saved):
+        return
+    start = f"checkpoint is {str(checkpoint)!r}, which holds"
+    if not saved.extends(run):
+        raise FileExistsError(f"{start} another run. Choose another path.")
+    raise FileExistsError(
+        f"{start} {saved.num_draws} draws of this run, where result has {run.num_draws}. Pass "
+        "gam.load of it as result, or choose another path."
+    )
 
 
 def _check_same_everywhere(run: Run, total: int) -> None:

@@ -14,6 +14,8 @@ from gamcmc_jax._sampling.summary import mode_table
 from gamcmc_jax._sampling.table import Table
 from gamcmc_jax._warmup.warm_up import Tuning
 
+BURN_IN = 40  # draws, from chains that already start in proportion to mass
+
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Run:

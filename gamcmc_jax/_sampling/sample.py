@@ -25,7 +25,7 @@ from gamcmc_jax._chains.devices import (
 from gamcmc_jax._chains.loop import with_room
 from gamcmc_jax._chains.progress import progress
 from gamcmc_jax._sampling import storage
-from gamcmc_jax._sampling.drawing import Target, advance_run, finish
+from gamcmc_jax._sampling.drawing import Posterior, advance_run, finish
 from gamcmc_jax._sampling.limits import (
     check_chains_fit,
     check_draws_fit,
@@ -36,11 +36,9 @@ from gamcmc_jax._sampling.model import Model
 from gamcmc_jax._sampling.options import Options
 from gamcmc_jax._sampling.reference import density_mismatch, take_reference
 from gamcmc_jax._sampling.result import Result
-from gamcmc_jax._sampling.run import Run, no_draws
+from gamcmc_jax._sampling.run import BURN_IN, Run, no_draws
 from gamcmc_jax._warmup.runner import Runner
 from gamcmc_jax._warmup.warm_up import warm_up
-
-_BURN_IN = 40  # draws, from chains that already start in proportion to mass
 
 
 def sample(
@@ -115,7 +113,7 @@ def sample_model(
     samples = clean_samples("approx_samples", matrix, density)
     samples = samples._replace(warnings=[*earlier_warnings, *samples.warnings])
     run = _tuned_run(rng_key, density, samples, num_chains, options)
-    return finish(run, run.planned_draws, Target(logdensity_fn, density, model), options)
+    return finish(run, run.planned_draws, Posterior(logdensity_fn, density, model), options)
 
 
 def _usual_chains(size: int) -> int:
@@ -170,7 +168,7 @@ def _first_process_run(own: Run, density: Density) -> Run:
 
 
 def _burnt_in(run: Run, density: Density, options: Options, report: Any) -> Run:
-    stores = with_room((run.draws, run.info), _BURN_IN)
+    stores = with_room((run.draws, run.info), BURN_IN)
     trial = dataclasses.replace(run, key_words=~run.key_words, steps_per_draw=run.tuning.thinning)
     advance_run(trial, density, options, report, stores)
-    return dataclasses.replace(run.with_draws(stores, _BURN_IN), draws=run.draws, info=run.info)
+    return dataclasses.replace(run.with_draws(stores, BURN_IN), draws=run.draws, info=run.info)

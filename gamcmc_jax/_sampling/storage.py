@@ -15,7 +15,7 @@ import numpy as np
 
 from gamcmc_jax._chains.cycle import CycleInfo
 from gamcmc_jax._graph.gaussian import Gaussian
-from gamcmc_jax._sampling.model import Sites
+from gamcmc_jax._sampling.model import SiteArrays
 from gamcmc_jax._sampling.reference import Reference
 from gamcmc_jax._sampling.run import Run
 from gamcmc_jax._sampling.structure import describe, rebuild, rebuild_layout
@@ -34,7 +34,7 @@ _GAUSSIAN_ARRAYS = ("mean", "scales", "basis", "stretches")
 class Contents(NamedTuple):
     run: Run
     warnings: list[str]
-    groups: dict[str, Sites]  # a model's "sites", "observed" and perhaps "log_likelihood"
+    groups: dict[str, SiteArrays]  # a model's "sites", "observed" and perhaps "log_likelihood"
     dims: dict[str, list[str]]
 
 

@@ -12,7 +12,7 @@ from gamcmc_jax.numpyro._sites import Sites, log_terms, mask_of
 from gamcmc_jax.numpyro._target import Target
 
 
-def describe(target: Target) -> Model:
+def model_of(target: Target) -> Model:
     observed, masks = _data(target)
     sites = Program(target.constrain, target.example)
     terms = Program(lambda at: _pointwise(target, at, list(observed)), target.example)

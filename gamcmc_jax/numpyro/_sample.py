@@ -13,7 +13,7 @@ from gamcmc_jax._sampling.resume import resume_model
 from gamcmc_jax._sampling.sample import sample_model
 from gamcmc_jax.numpyro._approximation import Approximation
 from gamcmc_jax.numpyro._keywords import split_keywords
-from gamcmc_jax.numpyro._observations import describe
+from gamcmc_jax.numpyro._observations import model_of
 from gamcmc_jax.numpyro._target import Target, build_target
 
 _SOURCES = ("guide", "params", "approx_samples", "num_starts")
@@ -72,7 +72,7 @@ def sample_target(
         warn(message)
 
     samples = approximation.samples(rng_key, target, note)
-    return sample_model(rng_key, target.logdensity, samples, options, describe(target), noted)
+    return sample_model(rng_key, target.logdensity, samples, options, model_of(target), noted)
 
 
 def resume(
@@ -98,7 +98,7 @@ def resume(
     target = build_target(model, model_args, theirs)
     if isinstance(result, Result):
         _check_same_sites(result, target)
-    return resume_model(result, target.logdensity, num_draws, describe(target), **ours)
+    return resume_model(result, target.logdensity, num_draws, model_of(target), **ours)
 
 
 def _check_same_sites(result: Result, target: Target) -> None:

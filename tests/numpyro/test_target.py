@@ -14,7 +14,7 @@ from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import gamcmc_jax as gam
-from gamcmc_jax.numpyro._observations import describe
+from gamcmc_jax.numpyro._observations import model_of
 from gamcmc_jax.numpyro._target import build_target
 
 DATA = np.array([0.5, -1.0, 2.0])
@@ -27,7 +27,7 @@ def logdensity(model, **position):
 
 
 def pointwise(model, **position):
-    described = describe(build_target(model, (), {}))
+    described = model_of(build_target(model, (), {}))
     return described, described.log_likelihood_fn(position)
 
 
