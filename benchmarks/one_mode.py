@@ -1,11 +1,12 @@
 """`sample` beside NumPyro's NUTS on ordinary posteriors, where jumps have nothing to add.
 
-Both have their defaults. Times include compilation, warm-up and, for `sample`, the search for
-modes. NUTS makes as many draws in all, so that it spreads those fixed costs as thinly, in four
-chains run by the better of two methods. Name some models to run only those.
+Both have their defaults, and each run has a process of its own. Times include compilation, warm-up
+and, for `sample`, the search for modes. NUTS makes as many draws in all, so that it spreads those
+fixed costs as thinly, in four chains under each of its methods. Name some models to run only those.
 """
 
 import sys
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,8 +16,10 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import gamcmc_jax as gam
-from benchmarks.timing import seconds
+from benchmarks.cold import CHAIN_METHODS
+from benchmarks.timing import in_new_process, seconds
 
+SEEDS = 3
 RNG = np.random.default_rng(0)
 DESIGN = RNG.normal(size=(500, 10)) + RNG.normal(size=(500, 1))
 RESPONSE = DESIGN @ RNG.normal(size=10) + RNG.normal(size=500)
@@ -56,31 +59,52 @@ def nuts(key, model, chain_method):
     return mcmc.get_samples(group_by_chain=True)
 
 
-def measure(method, *arguments):
-    """The least ESS per second, and the means of values and squared deviations, with errors."""
-    jax.clear_caches()
-    elapsed, sites = seconds(lambda: method(jax.random.key(0), *arguments))
+class Measure(NamedTuple):
+    seconds: float
+    least_ess: float
+    moments: np.ndarray  # the means of values and of squared deviations
+    errors: np.ndarray
+
+
+def measure(model, seed, chain_method=None):
+    """Of NUTS under that chain method, or with none, of `sample`."""
+    if chain_method == "parallel":
+        numpyro.set_host_device_count(4)
+    key = jax.random.key(seed)
+    elapsed, sites = seconds(
+        lambda: nuts(key, model, chain_method) if chain_method else ours(key, model)
+    )
     draws = np.dstack([np.reshape(sites[n], (*sites[n].shape[:2], -1)) for n in sorted(sites)])
     values = np.dstack([draws, (draws - draws.mean(axis=(0, 1))) ** 2]).astype(float)
     sizes = effective_sample_size(values)
     errors = values.std(axis=(0, 1)) / np.sqrt(sizes)
-    return sizes[: draws.shape[2]].min() / elapsed, elapsed, values.mean(axis=(0, 1)), errors
+    return Measure(elapsed, sizes[: draws.shape[2]].min(), values.mean(axis=(0, 1)), errors)
+
+
+def compare(label, runs, peers):
+    pairs = list(zip(runs, peers, strict=True))
+    ratios = [a.least_ess / a.seconds * b.seconds / b.least_ess for a, b in pairs]
+    z = np.concatenate([(a.moments - b.moments) / np.hypot(a.errors, b.errors) for a, b in pairs])
+    own, peer = np.median([(a.seconds, b.seconds) for a, b in pairs], axis=0)
+    print(
+        f"{label:32} {own:.1f} s against {peer:.1f} s; {np.median(ratios):.2f} times the least "
+        f"ESS per second ({min(ratios):.2f} to {max(ratios):.2f}); "
+        f"largest |z| of {len(z)} moments {np.abs(z).max():.1f}",
+        flush=True,
+    )
 
 
 def main(names):
     for model in (regression, eight_schools, correlated_gaussian):
         if names and model.__name__ not in names:
             continue
-        rate, elapsed, moments, errors = measure(ours, model)
-        runs = [measure(nuts, model, method) for method in ("sequential", "vectorized")]
-        peer_rate, peer_elapsed, peer_moments, peer_errors = max(runs, key=lambda run: run[0])
-        z = (moments - peer_moments) / np.hypot(errors, peer_errors)
-        print(
-            f"{model.__name__:20} {elapsed:.0f} s against {peer_elapsed:.0f} s; "
-            f"{rate / peer_rate:.1f} times the least ESS per second; "
-            f"largest |z| of {len(z)} moments {np.abs(z).max():.1f}",
-            flush=True,
-        )
+        rounds = [
+            [in_new_process(measure, model, seed, method) for method in (None, *CHAIN_METHODS)]
+            for seed in range(SEEDS)
+        ]
+        runs, *peers = zip(*rounds, strict=True)
+        for method, theirs in zip(CHAIN_METHODS, peers, strict=True):
+            compare(f"{model.__name__}, {method}", runs, theirs)
 
 
 if __name__ == "__main__":
