@@ -1,11 +1,12 @@
 """Funnels: where one parameter shrinks many others, so that log Π rises as the mass dwindles.
 
 Chains cross such a neck by a slow random walk, and stop where their steps no longer fit. Nothing
-shows that they stopped. A ladder of regions down the neck lets jumps rescale everything at once.
+shows that they stopped. The mouth is as slow, where their steps are too short. A ladder of regions
+along the funnel lets jumps rescale everything at once.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -22,22 +23,48 @@ _MAX_RUNGS = 24
 _LEADING_SHARE = 0.15  # of a rung's draws, from which the next starts
 _MATTERS = 0.01  # of the mass
 _LAST_RUNG = 1e-4
+_INWARD, _OUTWARD = 1, -1  # the sign of the change in log Π
 
 
 def ladder_regions(runner: Runner, surveys: Sequence[Survey], modes: np.ndarray) -> list[Region]:
-    """New regions down the neck of each mode that has one, weighted by their rough shares."""
+    """New regions toward both ends of each mode that is a funnel, weighted by rough shares."""
     shares, rungs = log_shares(surveys), []
     for mode in np.unique(modes[shares > np.log(_MATTERS)]):
-        rows = np.flatnonzero((modes == mode) & (shares > np.log(_MATTERS)))
-        foot = max(rows.tolist(), key=lambda k: surveys[k].draws.heights.mean())
-        if has_neck(runner.density, surveys[foot]):
-            rungs += _descend(runner, surveys[foot], shares[foot])
+        rows = np.flatnonzero((modes == mode) & (shares > np.log(_MATTERS))).tolist()
+        rows.sort(key=lambda k: surveys[k].draws.heights.mean())
+        if _has_neck(runner.density, [surveys[k] for k in rows]):
+            for k, direction in ((rows[-1], _INWARD), (rows[0], _OUTWARD)):
+                rungs += _ladder(runner, surveys[k], shares[k], direction)
     return rungs
 
 
-def has_neck(density: Density, survey: Survey) -> bool:
+def without_known_necks(runner: Runner, surveys: Sequence[Survey]) -> list[Survey]:
+    """All but the light regions that lie deep in the neck of a heavy one.
+
+    No Gaussian fits there, so nothing bounds their mass, and they would pass for shunned modes.
+    """
+    is_heavy = log_shares(surveys) > np.log(_MATTERS)
+    is_unbounded = log_shares(surveys, "upper") > np.log(_MATTERS)
+    is_stray = is_unbounded & (log_shares(surveys) < np.log(_LAST_RUNG))
+    bodies = [surveys[k].region.gaussian for k in np.flatnonzero(is_heavy).tolist()]
+    near = np.sqrt(runner.density.layout.size) + 3
+
+    def opens_into_a_body(survey: Survey) -> bool:
+        return _has_neck(runner.density, [survey]) and any(
+            np.median(body.distances(rung.draws.points)) < near
+            for rung in _rungs(runner, survey, _OUTWARD)
+            for body in bodies
+        )
+
+    return [s for k, s in enumerate(surveys) if not (is_stray[k] and opens_into_a_body(s))]
+
+
+def _has_neck(density: Density, surveys: Sequence[Survey]) -> bool:
     """Whether log Π varies more than a log-concave density's can, and rises far above the draws."""
-    points, heights, size = survey.draws.points, survey.draws.heights, density.layout.size
+    # Of all the mode's regions, since each may hold only a thin slice of the funnel.
+    points = np.concatenate([survey.draws.points for survey in surveys])
+    heights = np.concatenate([survey.draws.heights for survey in surveys])
+    size = density.layout.size
     if heights.var() < size:
         return False
     top = points[[np.argmax(heights)]]
@@ -46,24 +73,29 @@ def has_neck(density: Density, survey: Survey) -> bool:
     return bool(end.heights[0] > heights.max() + size + 10 or np.all(end.points == top))
 
 
-def _descend(runner: Runner, survey: Survey, log_share: float) -> list[Region]:
-    """Each rung is a short run from the highest draws of the last, so the two overlap."""
+def _ladder(runner: Runner, survey: Survey, log_share: float, direction: int) -> list[Region]:
+    regions, masses = [], []
+    for rung in _rungs(runner, survey, direction):
+        masses.append(entropy_mass(rung.region.gaussian, rung.draws))
+        log_weight = log_share + masses[-1] - max(masses) - 1
+        regions.append(dataclasses.replace(rung.region, log_weight=log_weight))
+        if log_weight < np.log(_LAST_RUNG):
+            break
+    return regions
+
+
+def _rungs(runner: Runner, survey: Survey, direction: int) -> Iterator[Survey]:
+    """Each rung is a short run from the leading draws of the last, so the two overlap."""
     size = runner.density.layout.size
-    region, rungs, masses = survey.region, [], []
     for _ in range(_MAX_RUNGS):
-        points, heights = survey.draws.points, survey.draws.heights
-        leaders = points[heights >= np.quantile(heights, 1 - _LEADING_SHARE)]
+        region, leads = survey.region, direction * survey.draws.heights
+        leaders = survey.draws.points[leads >= np.quantile(leads, 1 - _LEADING_SHARE)]
         region = dataclasses.replace(region, starts=runner.rng.choice(leaders, runner.batch))
         [survey] = run_window(runner, [region], 12 + size // 6)
         fit = refit(runner, survey, region.gaussian.rank == size)
-        has_stalled = survey.draws.heights.mean() < heights.mean() + 0.2 * heights.std()
+        has_stalled = direction * survey.draws.heights.mean() < leads.mean() + 0.2 * leads.std()
         if has_stalled or is_blurred(runner.density, fit.mean, 1 / fit.stiffnesses()).any():
-            break
-        masses.append(entropy_mass(fit, survey.draws))
-        log_weight = log_share + masses[-1] - max(masses) - 1
+            return
         starts = runner.rng.choice(survey.draws.points, runner.batch)
-        region = Region(fit, log_weight, survey.region.step_size, starts)
-        rungs.append(region)
-        if log_weight < np.log(_LAST_RUNG):
-            break
-    return rungs
+        survey = survey._replace(region=Region(fit, 0.0, survey.region.step_size, starts))
+        yield survey

@@ -12,7 +12,7 @@ from gamcmc_jax._warmup.runner import Moves, Region, Runner, retune
 from gamcmc_jax._warmup.window import Survey, leapfrog_steps, log_shares, stiff_step_size
 
 _PILOT_COST = 40_000  # evaluations in one trial, over all chains
-_MAX_LEAPFROG_STEPS = 128
+MAX_LEAPFROG_STEPS = 128
 _BRIDGE_STEPS = (4, 8, 16, 32, 64, 128)
 GOOD_ESS = 0.35  # for each step
 
@@ -50,7 +50,7 @@ class Pilot:
         regions = weighted_regions(surveys)
         self.weights = np.exp(log_shares(surveys))
         self.step_sizes = np.array([region.step_size for region in regions])
-        local = Moves(leapfrog_steps(self.step_sizes, self.weights, _MAX_LEAPFROG_STEPS))
+        local = Moves(leapfrog_steps(self.step_sizes, self.weights, MAX_LEAPFROG_STEPS))
         self.cycle = runner.cycle(regions, local)
         self.starts = starting_states(runner, surveys, runner.batch)
 
@@ -70,7 +70,7 @@ class Pilot:
         """Longer trajectories if mixing within modes is slow, and bridges if between them is."""
         best = self.best
         if best.ess < min(GOOD_ESS, 0.7 * best.mode_ess):
-            longer = min(3 * self.trials[0].moves.max_leapfrog_steps, _MAX_LEAPFROG_STEPS)
+            longer = min(3 * self.trials[0].moves.max_leapfrog_steps, MAX_LEAPFROG_STEPS)
             self.trials.append(self._try(best.moves._replace(max_leapfrog_steps=longer)))
         if self.best.mode_ess >= GOOD_ESS:
             return

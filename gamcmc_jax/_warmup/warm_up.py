@@ -1,14 +1,16 @@
 """The warm-up from end to end. What it returns is frozen, so it affects speed and not exactness."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from gamcmc_jax._base.samples import Samples
 from gamcmc_jax._chains.cycle import CycleState
+from gamcmc_jax._warmup.calm import calmed
 from gamcmc_jax._warmup.explore import find_missed_modes
 from gamcmc_jax._warmup.modes import group_modes
-from gamcmc_jax._warmup.necks import ladder_regions
+from gamcmc_jax._warmup.necks import ladder_regions, without_known_necks
 from gamcmc_jax._warmup.pilot import GOOD_ESS, Pilot, starting_states, weighted_regions
 from gamcmc_jax._warmup.runner import Moves, Region, Runner
 from gamcmc_jax._warmup.seeds import seed_regions
@@ -22,7 +24,7 @@ _MAX_SPLIT_SIZE = 64  # beyond this dimension, pieces need more draws than they 
 _MAX_SPLIT_ROUNDS = 7
 _GOOD_EFFICIENCY = GOOD_ESS / 6
 _MAX_DRAW_COST = 100
-_LADDER_STEPS = 100
+_SURVEY_STEPS = 100
 
 
 class Tuning(NamedTuple):
@@ -53,9 +55,11 @@ def warm_up(
         known = [survey.region for survey in surveys]
         surveys, is_rising = settle(runner, missed[:spare], budget // 2, known)
 
+    if len(kept := without_known_necks(runner, surveys)) < len(surveys):
+        surveys = run_window(runner, weighted_regions(kept), _SURVEY_STEPS)
     modes = group_modes(runner.density, surveys)
     if rungs := ladder_regions(runner, surveys, modes)[: room - len(surveys)]:
-        surveys = run_window(runner, weighted_regions(surveys) + rungs, _LADDER_STEPS)
+        surveys = run_window(runner, weighted_regions(surveys) + rungs, _SURVEY_STEPS)
         modes = group_modes(runner.density, surveys)
 
     pilot = Pilot(runner, surveys, modes)
@@ -63,17 +67,22 @@ def warm_up(
         pilot = _split_while_it_pays(runner, pilot, room)
     pilot.try_costly_moves()
 
-    best, surveys = pilot.best, list(pilot.surveys)
+    moves, step_factor = calmed(pilot)
+    surveys = list(pilot.surveys)
+    regions = [
+        dataclasses.replace(region, step_size=step_factor * region.step_size)
+        for region in weighted_regions(surveys)
+    ]
     # Where crossing is hard, take several steps for each draw, up to a fixed cost.
-    wanted = np.round(GOOD_ESS * 1.5 / best.mode_ess)
-    thinning = int(max(1, min(wanted, _MAX_DRAW_COST // best.moves.cost)))
+    wanted = np.round(GOOD_ESS * 1.5 / pilot.best.mode_ess)
+    thinning = int(max(1, min(wanted, _MAX_DRAW_COST // moves.cost)))
     bounds = np.minimum(np.bincount(pilot.modes, np.exp(log_shares(surveys, "upper"))), 1)
     tuning = Tuning(
-        regions=weighted_regions(surveys),
+        regions=regions,
         capacity=pilot.cycle.graph.num_nodes,
         summits=np.stack([survey.summit for survey in surveys]),
         modes=pilot.modes,
-        moves=best.moves,
+        moves=moves,
         thinning=thinning,
         mode_bounds=bounds,
         is_rising=is_rising,
