@@ -13,7 +13,6 @@ import numpy as np
 from gamcmc_jax._base.density import Density
 from gamcmc_jax._warmup.blur import is_blurred
 from gamcmc_jax._warmup.climb import climb
-from gamcmc_jax._warmup.fit import entropy_mass
 from gamcmc_jax._warmup.runner import Region, Runner
 from gamcmc_jax._warmup.seeds import CLIMB_STEPS
 from gamcmc_jax._warmup.settle import refit
@@ -74,12 +73,12 @@ def _has_neck(density: Density, surveys: Sequence[Survey]) -> bool:
 
 
 def _ladder(runner: Runner, survey: Survey, log_share: float, direction: int) -> list[Region]:
-    regions, masses = [], []
+    regions: list[Region] = []
     for rung in _rungs(runner, survey, direction):
-        masses.append(entropy_mass(rung.region.gaussian, rung.draws))
-        log_weight = log_share + masses[-1] - max(masses) - 1
+        log_weight = log_share + min(rung.mass.estimate - survey.mass.estimate, -1)
         regions.append(dataclasses.replace(rung.region, log_weight=log_weight))
-        if log_weight < np.log(_LAST_RUNG):
+        # Twice running, since one estimate from so short a run can be far too low.
+        if sum(region.log_weight < np.log(_LAST_RUNG) for region in regions[-2:]) == 2:
             break
     return regions
 
