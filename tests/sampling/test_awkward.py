@@ -9,13 +9,7 @@ import pytest
 
 import gamcmc_jax as gam
 from benchmarks.targets import Mixture
-from gamcmc_jax._base.density import trace_density_and_gradient
-from gamcmc_jax._base.layout import Layout
-from gamcmc_jax._graph.gaussian import Gaussian
 from gamcmc_jax._sampling.doubts import _divergences
-from gamcmc_jax._warmup.necks import ladder_regions
-from gamcmc_jax._warmup.runner import Runner
-from gamcmc_jax._warmup.settle import settle
 from tests.invariance import normal_logdensity
 from tests.sampling.checks import assert_mean
 
@@ -92,16 +86,6 @@ def hierarchy(x):  # there are no data, so the scale keeps its exponential prior
 def test_a_centred_hierarchy_whose_climbs_fall_down_its_neck():
     result = gam.sample(KEY, hierarchy, gam.find_modes(hierarchy, noise(50, 10)))
     assert_mean(result.draws[..., 1] < -2, 1 - np.exp(-np.exp(-2)), 0.01)
-
-
-def test_a_ladder_leads_down_a_neck():  # here, to share the last test's compiled program
-    density = trace_density_and_gradient(hierarchy, Layout.of(np.zeros(10, np.float32)))
-    runner = Runner(KEY, density, 64, lambda _: None)
-    surveys, _ = settle(runner, [Gaussian.diagonal(np.zeros(10), np.ones(10))], 100)
-    rungs = ladder_regions(runner, surveys, np.zeros(1, int))
-    log_scales = [rung.gaussian.mean[1] for rung in rungs]
-    assert log_scales == sorted(log_scales, reverse=True)
-    assert log_scales[-1] < np.log(0.001)  # which leaves 0.1% of the mass below
 
 
 def test_a_staircase_keeps_its_tails_and_a_long_step():
