@@ -16,8 +16,8 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import gamcmc_jax as gam
-from benchmarks.cold import CHAIN_METHODS
-from benchmarks.timing import in_new_process, seconds
+from benchmarks.cold import CHAIN_METHODS, Clock
+from benchmarks.timing import in_new_process
 
 SEEDS = 3
 RNG = np.random.default_rng(0)
@@ -60,7 +60,7 @@ def nuts(key, model, chain_method):
 
 
 class Measure(NamedTuple):
-    seconds: float
+    seconds: np.ndarray  # with compilation, and without
     least_ess: float
     moments: np.ndarray  # the means of values and of squared deviations
     errors: np.ndarray
@@ -70,10 +70,12 @@ def measure(model, seed, chain_method=None):
     """Of NUTS under that chain method, or with none, of `sample`."""
     if chain_method == "parallel":
         numpyro.set_host_device_count(4)
-    key = jax.random.key(seed)
-    elapsed, sites = seconds(
-        lambda: nuts(key, model, chain_method) if chain_method else ours(key, model)
-    )
+    key, clock = jax.random.key(seed), Clock()
+    jax.monitoring.register_event_time_span_listener(clock.listen)
+    sites = nuts(key, model, chain_method) if chain_method else ours(key, model)
+    jax.block_until_ready(sites)
+    clock.end_stage("running")
+    elapsed = np.array([clock.last - clock.start, clock.stages["running"]])
     draws = np.dstack([np.reshape(sites[n], (*sites[n].shape[:2], -1)) for n in sorted(sites)])
     values = np.dstack([draws, (draws - draws.mean(axis=(0, 1))) ** 2]).astype(float)
     sizes = effective_sample_size(values)
@@ -83,13 +85,13 @@ def measure(model, seed, chain_method=None):
 
 def compare(label, runs, peers):
     pairs = list(zip(runs, peers, strict=True))
-    ratios = [a.least_ess / a.seconds * b.seconds / b.least_ess for a, b in pairs]
+    cold, warm = np.transpose([a.least_ess / a.seconds * b.seconds / b.least_ess for a, b in pairs])
     z = np.concatenate([(a.moments - b.moments) / np.hypot(a.errors, b.errors) for a, b in pairs])
-    own, peer = np.median([(a.seconds, b.seconds) for a, b in pairs], axis=0)
+    own, peer = np.median([(a.seconds[0], b.seconds[0]) for a, b in pairs], axis=0)
     print(
-        f"{label:32} {own:.1f} s against {peer:.1f} s; {np.median(ratios):.2f} times the least "
-        f"ESS per second ({min(ratios):.2f} to {max(ratios):.2f}); "
-        f"largest |z| of {len(z)} moments {np.abs(z).max():.1f}",
+        f"{label:32} {own:.1f} s against {peer:.1f} s; {np.median(cold):.2f} times the least ESS "
+        f"per second ({cold.min():.2f} to {cold.max():.2f}), or {np.median(warm):.2f} without "
+        f"compilation; largest |z| of {len(z)} moments {np.abs(z).max():.1f}",
         flush=True,
     )
 

@@ -78,9 +78,12 @@ def retune(cycle: Cycle, moves: Moves, step_sizes: np.ndarray | None = None) -> 
     if step_sizes is not None:
         padded = np.resize(step_sizes, cycle.graph.num_nodes).astype(cycle.density.dtype)
         cycle = dataclasses.replace(cycle, step_sizes=jax.device_put(padded))
+    relaxation = moves.relaxation
+    if cycle.graph.num_nodes == 1:  # there is nowhere to bridge to, so compile no bridge
+        relaxation = dataclasses.replace(relaxation, num_steps=None)
     return dataclasses.replace(
         cycle,
-        relaxation=moves.relaxation,
+        relaxation=relaxation,
         num_jumps=int(moves.num_jumps),
         max_leapfrog_steps=int(moves.max_leapfrog_steps),
     )
@@ -146,7 +149,8 @@ class Runner:
 
 
 def _padded_count(count: int, work: int) -> int:
-    if work > _RECOMPILE_WORK / 4:
+    # Most posteriors that start with one region never need a second.
+    if count == 1 or work > _RECOMPILE_WORK / 4:
         return count
     wanted = max(count, min(64, _FREE_WORK // work))
     return 1 << (wanted - 1).bit_length()
