@@ -19,7 +19,8 @@ from gamcmc_jax._warmup.settle import refit
 from gamcmc_jax._warmup.window import Survey, log_shares, run_window
 
 _MAX_RUNGS = 24
-_LEADING_SHARE = 0.15  # of a rung's draws, from which the next starts
+# Of a rung's draws, those that the next starts from. Fewer are tried if chains just slide back.
+_LEADING_SHARES = (0.15, 0.02, 0.0)
 _MATTERS = 0.01  # of the mass
 _LAST_RUNG = 1e-4
 _INWARD, _OUTWARD = 1, -1  # the sign of the change in log Π
@@ -87,14 +88,23 @@ def _rungs(runner: Runner, survey: Survey, direction: int) -> Iterator[Survey]:
     """Each rung is a short run from the leading draws of the last, so the two overlap."""
     size = runner.density.layout.size
     for _ in range(_MAX_RUNGS):
-        region, leads = survey.region, direction * survey.draws.heights
-        leaders = survey.draws.points[leads >= np.quantile(leads, 1 - _LEADING_SHARE)]
-        region = dataclasses.replace(region, starts=runner.rng.choice(leaders, runner.batch))
-        [survey] = run_window(runner, [region], 12 + size // 6)
-        fit = refit(runner, survey, region.gaussian.rank == size)
-        has_stalled = direction * survey.draws.heights.mean() < leads.mean() + 0.2 * leads.std()
-        if has_stalled or is_blurred(runner.density, fit.mean, 1 / fit.stiffnesses()).any():
+        if (rung := _further(runner, survey, direction)) is None:
             return
-        starts = runner.rng.choice(survey.draws.points, runner.batch)
-        survey = survey._replace(region=Region(fit, 0.0, survey.region.step_size, starts))
+        fit = refit(runner, rung, survey.region.gaussian.rank == size)
+        if is_blurred(runner.density, fit.mean, 1 / fit.stiffnesses()).any():
+            return
+        starts = runner.rng.choice(rung.draws.points, runner.batch)
+        survey = rung._replace(region=Region(fit, 0.0, rung.region.step_size, starts))
         yield survey
+
+
+def _further(runner: Runner, survey: Survey, direction: int) -> Survey | None:
+    """A short run that stays further along than `survey`, or None where the funnel ends."""
+    leads = direction * survey.draws.heights
+    for share in _LEADING_SHARES:
+        leaders = survey.draws.points[leads >= np.quantile(leads, 1 - share)]
+        region = dataclasses.replace(survey.region, starts=runner.rng.choice(leaders, runner.batch))
+        [rung] = run_window(runner, [region], 12 + runner.density.layout.size // 6)
+        if direction * rung.draws.heights.mean() > leads.mean() + 0.2 * leads.std():
+            return rung
+    return None
