@@ -127,12 +127,15 @@ def _unforeseen_share(run: Case, far: float) -> float:
     ends = climb(run.density, run.samples, CLIMB_STEPS).points
     is_foreseen |= are_near(np.clip(ends, run.samples.min(axis=0), run.samples.max(axis=0)))
     # An optimiser ends far above the mass, in a neck. With no valley between, it is the same mode.
+    # The way there may bend, so it is also sought from where the mode's own summit climbs to.
     heights, floors = run.density.values(run.samples), run.density.values(run.tuning.summits)
+    peaks = climb(run.density, run.tuning.summits, CLIMB_STEPS).points
     for k in np.flatnonzero(~is_foreseen):
         above = run.samples[heights > floors[k]]
-        is_foreseen[k] = is_level(
-            run.density, above, gaussians[k].mean, floors[[k] * len(above)]
-        ).any()
+        is_foreseen[k] = any(
+            is_level(run.density, above, end, floors[[k] * len(above)]).any()
+            for end in (gaussians[k].mean, peaks[k])
+        )
     return share_outside(is_foreseen)
 
 

@@ -16,7 +16,7 @@ from gamcmc_jax._warmup.runner import Moves, Region, Runner
 from gamcmc_jax._warmup.seeds import seed_regions
 from gamcmc_jax._warmup.settle import settle
 from gamcmc_jax._warmup.split import split_regions
-from gamcmc_jax._warmup.window import chains_per_region, log_shares, run_window
+from gamcmc_jax._warmup.window import Survey, chains_per_region, log_shares, run_window
 
 _MAX_REGIONS = 1024
 _MAX_SHAPE_NUMBERS = 5e7
@@ -55,8 +55,7 @@ def warm_up(
         known = [survey.region for survey in surveys]
         surveys, is_rising = settle(runner, missed[:spare], budget // 2, known)
 
-    if len(kept := without_known_necks(runner, surveys)) < len(surveys):
-        surveys = run_window(runner, weighted_regions(kept), _SURVEY_STEPS)
+    surveys = _without_strays(runner, surveys)
     modes = group_modes(runner.density, surveys)
     if rungs := ladder_regions(runner, surveys, modes)[: room - len(surveys)]:
         surveys = run_window(runner, weighted_regions(surveys) + rungs, _SURVEY_STEPS)
@@ -91,6 +90,13 @@ def warm_up(
     return tuning, starting_states(runner, surveys, num_chains)
 
 
+def _without_strays(runner: Runner, surveys: list[Survey]) -> list[Survey]:
+    kept = without_known_necks(runner, surveys)
+    if len(kept) == len(surveys):
+        return surveys
+    return run_window(runner, weighted_regions(kept), _SURVEY_STEPS)
+
+
 def _split_while_it_pays(runner: Runner, pilot: Pilot, room: int) -> Pilot:
     size = runner.density.layout.size
     limit = min(room, max(2 * len(pilot.surveys), 64 if size > 12 else 128))
@@ -102,7 +108,7 @@ def _split_while_it_pays(runner: Runner, pilot: Pilot, room: int) -> Pilot:
         num_draws = 300 + 40 * size
         num_steps = 20 + max(20, num_draws // chains_per_region(runner, len(regions)))
         has_grown = len(regions) > len(surveys)
-        surveys = run_window(runner, regions, num_steps)
+        surveys = _without_strays(runner, run_window(runner, regions, num_steps))
         pilot = Pilot(runner, surveys, group_modes(runner.density, surveys))
         # The first cuts of a ring or a long curve may not pay until later ones follow.
         if pilot.best.efficiency > best.best.efficiency:

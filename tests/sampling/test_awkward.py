@@ -115,6 +115,16 @@ def test_samples_far_from_the_mass_get_a_warning_unless_they_surround_it():
     assert_mean(gam.sample(KEY, logdensity, 1000 * noise(9, 2)).draws, 100, 0.01)
 
 
+@pytest.mark.thorough
+def test_samples_far_up_a_bent_neck_vouch_for_its_mode():
+    def logdensity(x):  # climbs end near x[0] = -9, where there is next to no mass
+        effects = (x[1:] - jnp.minimum(x[0] + 4, 0) ** 2 / 4) / jnp.exp(x[0] / 4)
+        return normal_logdensity(x[0]) + normal_logdensity(effects) - 39 * x[0] / 4
+
+    result = gam.sample(KEY, logdensity, gam.find_modes(logdensity, noise(8, 40)))
+    assert_mean(result.draws[..., 0], 0, 0.01)
+
+
 def test_a_mode_that_chains_stumble_into_gets_a_warning():
     def logdensity(x):
         return jnp.logaddexp(normal_logdensity(x), normal_logdensity(x - np.array([7.5, 0])))
