@@ -113,6 +113,7 @@ METHODS = {
     "smc-2000x3": functools.partial(tempered_smc, particles=2000, moves=3),
     "smc-8000x1": functools.partial(tempered_smc, particles=8000, moves=1),
     "smc-8000x3": functools.partial(tempered_smc, particles=8000, moves=3),
+    "smc-32000x3": functools.partial(tempered_smc, particles=32_000, moves=3),
     "flowmc-10x5": functools.partial(flow, loops=10, epochs=5),
     "flowmc-5x3": functools.partial(flow, loops=5, epochs=3),
     "nuts": many_starts,
