@@ -23,6 +23,7 @@ _MAX_SHAPE_NUMBERS = 5e7
 _MAX_SPLIT_SIZE = 64  # beyond this dimension, pieces need more draws than they are worth
 _MAX_SPLIT_ROUNDS = 7
 _GOOD_EFFICIENCY = GOOD_ESS / 6
+_RECOVERY = 1.2  # a round that gains this factor on the one before is no setback
 _MAX_DRAW_COST = 100
 _SURVEY_STEPS = 100
 
@@ -102,17 +103,19 @@ def _split_while_it_pays(runner: Runner, pilot: Pilot, room: int) -> Pilot:
     limit = min(room, max(2 * len(pilot.surveys), 64 if size > 12 else 128))
     best, surveys, setbacks = pilot, pilot.surveys, 0
     for _ in range(_MAX_SPLIT_ROUNDS):
-        if best.best.efficiency >= _GOOD_EFFICIENCY or setbacks == 3:
+        if best.best.efficiency >= _GOOD_EFFICIENCY or setbacks >= 3:
             break
         regions = split_regions(runner, surveys, limit)
         num_draws = 300 + 40 * size
         num_steps = 20 + max(20, num_draws // chains_per_region(runner, len(regions)))
-        has_grown = len(regions) > len(surveys)
+        has_grown, previous = len(regions) > len(surveys), pilot.best.efficiency
         surveys = _without_strays(runner, run_window(runner, regions, num_steps))
         pilot = Pilot(runner, surveys, group_modes(runner.density, surveys))
         # The first cuts of a ring or a long curve may not pay until later ones follow.
         if pilot.best.efficiency > best.best.efficiency:
             best, setbacks = pilot, 0
-        else:
-            setbacks = setbacks + 1 if has_grown else 3
+        elif not has_grown:  # but the refitted regions may yet be cut
+            setbacks += 2
+        elif pilot.best.efficiency < _RECOVERY * previous:
+            setbacks += 1
     return best
