@@ -89,7 +89,7 @@ def outliers():
             "log scale": np.log(sites["scale"]),
         }
 
-    return Problem(model, quantities, integrand, 2)
+    return Problem(model, quantities, integrand, 2, 19)
 
 
 def _selection(slopes):
