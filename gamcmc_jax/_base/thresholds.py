@@ -49,7 +49,9 @@ TRAJECTORY = 3.0  # in a region's own units, lengths uniform up to here leave a 
 # The work in one draw.
 LONG_RUN_SECONDS = 4.0  # nominal; a longer run makes each draw cheaper
 CHEAP_DRAW_ESS = 0.15  # which still leaves each default chain enough for a sound R-hat
-KEPT_DRAW_ESS = 0.1  # with a target, draws that are worth less than this are thinned
+# With a target, draws are thinned to be worth about this much. A quantity that mixes quickly, but
+# for a rare corner, then can't claim an ESS far above that of the slowest coordinate.
+KEPT_DRAW_ESS = 0.7
 
 # Levels, in the schedule of windows.
 PIECE_LEVEL = 2  # a piece starts from draws of its mode, so it needs no short windows to get there
@@ -348,6 +350,18 @@ MAX_SLAB_TURNS = 2  # a slab may lie around another
 MAX_SLAB_REFITS = 3  # each lets its chains spread several times further
 MIN_SLAB_GAIN = 0.3  # in held-out log likelihood; about that of doubling one width
 
+# Tails along one coordinate.
+TAIL_REACH = (3, 200)  # widths; local moves cover less, and few probes would land beyond
+TAIL_PROBE_SHARE = 1 / 3  # of the widened probes; each is far likelier to land on mass
+TAIL_EXCESS = 10.0  # in log density; chains come and go often enough where it is less
+MIN_TAIL_SHARE = 0.004  # of the mass, on one side; a short run could not tell less from none
+TAILS = (10_000, 2, 16)  # the heaviest, at each turn
+MIN_TAIL_OVERLAP = 0.3  # with less, too few jumps into it are accepted
+TAIL_STAY = 3  # times the steps for one effective draw, for which chains from a tail are watched
+TAIL_STEPS = (12, 36)  # the least and the most of those
+TAIL_STAYERS = 1 / 3  # of their later draws; with more, a tail mixes some four times too slowly
+MAX_TAIL_TURNS = 3  # one tail may lead to another
+
 # Regions into modes.
 BORDER_DRAWS = 16384  # in all; each is compared with every region
 NEIGHBOURS = 8  # regions to which a straight way is tried; further ones join through these
@@ -397,7 +411,7 @@ HOST_DENSITY_SHARE = 0.15  # of the density's own time, as the loop's batches ma
 
 # The plan of the run.
 MAX_DRAW_COST = 100  # gradients; thinning for mode weights stops here
-MAX_THINNING = 10  # with a target, thinning saves only memory
+MAX_THINNING = 40  # with a target; a trial can't measure an ESS that is any lower
 MAX_DRAW_SHARE = 0.1  # of `max_seconds`, for one draw of every chain
 LEAST_DRAW_COST = 3  # evaluations: a jump and the shortest trajectory
 COSTLY_ROW_SECONDS = 2e-4  # above this, even a few chains hide a call's overhead

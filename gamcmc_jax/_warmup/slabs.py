@@ -58,7 +58,9 @@ def refit_slabs(context: Context, race: Race) -> Race:
         return race
     return race.having(
         [
-            piece_of(context, own, np.ones(len(own.draws.points)))
+            dataclasses.replace(
+                piece_of(context, own, np.ones(len(own.draws.points))), is_tail=own.is_tail
+            )
             if own.kind is Kind.PIECE and _gain_of_refit(own) > thresholds.MIN_SLAB_GAIN
             else own
             for own in race.candidates

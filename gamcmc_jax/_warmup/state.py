@@ -56,6 +56,7 @@ class Candidate:
     ess: float = 0.0  # for each step, of what mixes slowest
     own_share: float = 1.0  # its mean responsibility for its draws, when they were made
     least_mass: float = -np.inf  # the best lower bound on its log mass, from windows with no rival
+    is_tail: bool = False  # a piece for a tail, which stays only if it fits
 
     @classmethod
     def of(cls, seed: Seed, fold: Fold) -> "Candidate":
@@ -107,6 +108,7 @@ class Race:
     uncut: tuple[Candidate, ...] = ()  # the candidates before any was split
     undone: "Race | None" = None  # as it was before a round of cuts that is yet to be judged
     may_cut: bool = True
+    has_tails: bool = False  # whether it has tried pieces for them
     num_pooled: int = 0  # candidates that gave way to one region for all
     proven: Proven | None = None
 

@@ -26,12 +26,19 @@ def follow_surprises(context: Context, race: Race) -> Race:
     if race.num_probed == len(race.admitted) or turns >= thresholds.MAX_SURPRISE_TURNS:
         return race
     evaluator, fold, candidates = context.evaluator, race.found.fold, race.candidates
-    mixture, total = mixture_of(candidates, log_shares(candidates)), log_total(candidates)
     samples = race.samples[:: 1 + len(race.samples) // context.budget.allowance]
     given = fold.fold(np.vstack([samples, evaluator.best_point]))
     pools = [(given, evaluator.values(given)), *_best_probes(context, fold, candidates)]
     pools += [(candidate.draws.points, candidate.draws.logdensities) for candidate in candidates]
-    points, logdensities = map(np.concatenate, zip(*pools, strict=True))
+    return with_peaks_from(context, race, *map(np.concatenate, zip(*pools, strict=True)))
+
+
+def with_peaks_from(
+    context: Context, race: Race, points: np.ndarray, logdensities: np.ndarray
+) -> Race:
+    """Give the race with candidates for what the surprises among these points climb to."""
+    evaluator, fold, candidates = context.evaluator, race.found.fold, race.candidates
+    mixture, total = mixture_of(candidates, log_shares(candidates)), log_total(candidates)
     starts = surprising(
         context,
         points,
@@ -95,15 +102,19 @@ def _thinned(rows: np.ndarray, count: int) -> np.ndarray:
     return rows[np.union1d(*places) - 1]
 
 
+def count_probes(context: Context) -> int:
+    """Give the probes for one look. They find less, the more dimensions there are."""
+    size, seconds = context.size, context.evaluator.seconds
+    each = (1 + thresholds.PROBE_SECONDS * size / seconds) * (1 + size / 20)
+    return context.budget.afford(each, *thresholds.PROBES)
+
+
 def _best_probes(
     context: Context, fold: Fold, candidates: Sequence[Candidate]
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield draws from widened regions that are high for their distance, with their log Π."""
     rng, evaluator, size = context.rng, context.evaluator, context.size
-    # Probes find less, the more dimensions there are.
-    each = (1 + thresholds.PROBE_SECONDS * size / evaluator.seconds) * (1 + size / 20)
-    total = context.budget.afford(each, *thresholds.PROBES)
-    weights = np.exp(log_shares(candidates) / 2)
+    total, weights = count_probes(context), np.exp(log_shares(candidates) / 2)
     block = min(max(_BLOCK, evaluator.wide_batch), -(-total // len(thresholds.PROBE_WIDENINGS)))
     widenings = itertools.cycle(
         w
