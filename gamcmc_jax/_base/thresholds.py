@@ -49,9 +49,9 @@ TRAJECTORY = 3.0  # in a region's own units, lengths uniform up to here leave a 
 # The work in one draw.
 LONG_RUN_SECONDS = 4.0  # nominal; a longer run makes each draw cheaper
 CHEAP_DRAW_ESS = 0.15  # which still leaves each default chain enough for a sound R-hat
-# With a target, draws are thinned to be worth about this much. A quantity that mixes quickly, but
-# for a rare corner, then can't claim an ESS far above that of the slowest coordinate.
-KEPT_DRAW_ESS = 0.7
+# With a target: the least that a draw is worth, to save memory; and what it is worth if that costs
+# little. Thinning as far as this wastes about a seventh of the steps.
+KEPT_DRAW_ESS = (0.1, 0.7)
 
 # Levels, in the schedule of windows.
 PIECE_LEVEL = 2  # a piece starts from draws of its mode, so it needs no short windows to get there
@@ -356,7 +356,6 @@ TAIL_PROBE_SHARE = 1 / 3  # of the widened probes; each is far likelier to land 
 TAIL_EXCESS = 10.0  # in log density; chains come and go often enough where it is less
 MIN_TAIL_SHARE = 0.004  # of the mass, on one side; a short run could not tell less from none
 TAILS = (10_000, 2, 16)  # the heaviest, at each turn
-MIN_TAIL_OVERLAP = 0.3  # with less, too few jumps into it are accepted
 TAIL_STAY = 3  # times the steps for one effective draw, for which chains from a tail are watched
 TAIL_STEPS = (12, 36)  # the least and the most of those
 TAIL_STAYERS = 1 / 3  # of their later draws; with more, a tail mixes some four times too slowly

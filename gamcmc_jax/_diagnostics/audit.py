@@ -19,7 +19,8 @@ from gamcmc_jax._base.thresholds import (
 )
 from gamcmc_jax._diagnostics import thresholds
 from gamcmc_jax._folds.fold import Fold
-from gamcmc_jax._modes.climb import climb, is_unbounded_peak
+from gamcmc_jax._modes.climb import climb
+from gamcmc_jax._modes.noise import is_unbounded_peak
 from gamcmc_jax._modes.paths import are_beside
 from gamcmc_jax._modes.peaks import measure_peaks
 from gamcmc_jax._modes.seeds import Seed, distinct, within_circles

@@ -16,6 +16,7 @@ from gamcmc_jax._base.evaluator import Evaluator
 from gamcmc_jax._base.layout import PyTree, flatten_batch
 from gamcmc_jax._base.samples import clean_samples
 from gamcmc_jax._modes.gradients import check_gradients, slopes_at
+from gamcmc_jax._modes.noise import is_unbounded_peak
 from gamcmc_jax._modes.widths import family_widths
 
 _GROUP_NUMBERS = 2**17  # in the points that climb together
@@ -95,31 +96,6 @@ def climb(
             ends = _climb_group(evaluator, points[group], paths[group], scales[group], steps)
             points[group], logdensities[group], is_done[group], paths[group] = ends
     return Climb(points, logdensities, is_done, paths)
-
-
-def is_unbounded_peak(
-    evaluator: Evaluator, points: np.ndarray, logdensities: np.ndarray
-) -> np.ndarray:
-    """Say whether the density falls away within a few rounding errors of each point.
-
-    A centred hierarchical model has no maximum, and its climbs end where rounding stops them.
-    """
-    return _falls(evaluator, points, logdensities).min(axis=0) > 0
-
-
-def is_rounding_noise(
-    evaluator: Evaluator, points: np.ndarray, logdensities: np.ndarray
-) -> np.ndarray:
-    """Say the same, unless the fall is over a wall. Terms that cancel can make such peaks."""
-    falls = _falls(evaluator, points, logdensities)
-    return np.all((falls > 0) & np.isfinite(falls), axis=0)
-
-
-def _falls(evaluator: Evaluator, points: np.ndarray, logdensities: np.ndarray) -> np.ndarray:
-    """Give [2, points]: by how much more than a smooth peak log Π falls, just either side."""
-    nudges = np.random.default_rng(0).uniform(-16, 16, points.shape) * evaluator.rounding(points)
-    falls = logdensities - evaluator.values(np.stack([points + nudges, points - nudges]))
-    return falls - thresholds.UNBOUNDED_FALL - 16 * evaluator.rounding(logdensities)
 
 
 def _climb_group(

@@ -1,30 +1,50 @@
-"""Telling a peak from the rounding noise of terms that cancel, as at a huge shape parameter."""
+"""Telling a peak from what rounding makes: the end of a neck, or the noise of terms that cancel."""
 
 import numpy as np
 
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.evaluator import Evaluator
-from gamcmc_jax._modes.climb import Climb
 
 
-def without_noise(evaluator: Evaluator, ends: Climb, known: float) -> Climb:
-    """Give the ends, less those that only noise lifts above a sound one or the `known` height."""
-    if not len(ends.points):
-        return ends
-    highest = ends.points[[ends.logdensities.argmax()]]
-    if not is_noise(evaluator, highest)[0]:
-        return ends
-    values = _values_around(evaluator, ends.points)
+def is_lifted_by_noise(
+    evaluator: Evaluator, points: np.ndarray, logdensities: np.ndarray, known: float
+) -> np.ndarray:
+    """Say whether only noise lifts each point above a sound one, or above the `known` height."""
+    if not len(points) or not is_noise(evaluator, points[[logdensities.argmax()]])[0]:
+        return np.zeros(len(points), bool)
+    values = _values_around(evaluator, points)
     is_noisy = _zigzags(evaluator, values)
-    sound = ends.logdensities[~is_noisy].max(initial=known)
+    sound = logdensities[~is_noisy].max(initial=known)
     # Terms that make such noise also lose whole parts of the sum, so its floor is in doubt too.
-    is_kept = ~is_noisy | (2 * values.min(axis=0) - values.max(axis=0) > sound)
-    return Climb(*(part[is_kept] for part in ends))
+    return is_noisy & ~(2 * values.min(axis=0) - values.max(axis=0) > sound)
 
 
 def is_noise(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
     """Say whether log Π zigzags near each point, which it does at no peak, neck or cliff."""
     return _zigzags(evaluator, _values_around(evaluator, points))
+
+
+def is_unbounded_peak(
+    evaluator: Evaluator, points: np.ndarray, logdensities: np.ndarray
+) -> np.ndarray:
+    """Say whether the density falls away within a few rounding errors of each point.
+
+    A centred hierarchical model has no maximum, and its climbs end where rounding stops them.
+    """
+    return _falls(evaluator, points, logdensities).min(axis=0) > 0
+
+
+def is_false_peak(evaluator: Evaluator, points: np.ndarray, logdensities: np.ndarray) -> np.ndarray:
+    """Say whether log Π zigzags near each point, or falls away on both sides and over no wall."""
+    falls = _falls(evaluator, points, logdensities)
+    return np.all((falls > 0) & np.isfinite(falls), axis=0) | is_noise(evaluator, points)
+
+
+def _falls(evaluator: Evaluator, points: np.ndarray, logdensities: np.ndarray) -> np.ndarray:
+    """Give [2, points]: by how much more than a smooth peak log Π falls, just either side."""
+    nudges = np.random.default_rng(0).uniform(-16, 16, points.shape) * evaluator.rounding(points)
+    falls = logdensities - evaluator.values(np.stack([points + nudges, points - nudges]))
+    return falls - thresholds.UNBOUNDED_FALL - 16 * evaluator.rounding(logdensities)
 
 
 def _values_around(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:

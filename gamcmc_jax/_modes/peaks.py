@@ -6,8 +6,8 @@ from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.context import Context
 from gamcmc_jax._base.evaluator import Evaluator
 from gamcmc_jax._folds.fold import Fold
-from gamcmc_jax._modes.climb import climb, is_rounding_noise
-from gamcmc_jax._modes.noise import is_noise
+from gamcmc_jax._modes.climb import climb
+from gamcmc_jax._modes.noise import is_false_peak
 from gamcmc_jax._modes.seeds import Seed, absorb, is_coarsely_rounded, within_circles
 from gamcmc_jax._modes.widths import widths_at
 from gamcmc_jax._regions.gaussian import Gaussian
@@ -20,8 +20,7 @@ def measure_peaks(
     widths = within_circles(widths_at(evaluator, peaks, guess), fold.is_periodic)
     seeds = _seeds_at(evaluator, peaks, widths)
     is_coarse = is_coarsely_rounded(evaluator, peaks, widths)
-    is_coarse |= is_rounding_noise(evaluator, peaks, np.array([s.logdensity for s in seeds]))
-    is_coarse |= is_noise(evaluator, peaks)
+    is_coarse |= is_false_peak(evaluator, peaks, np.array([s.logdensity for s in seeds]))
     return sorted((seeds[k] for k in np.flatnonzero(~is_coarse)), key=lambda seed: -seed.score)
 
 

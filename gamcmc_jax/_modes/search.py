@@ -87,7 +87,8 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
 
     gain, scouting = 0.0, context.budget.allowance
     # Where there are several modes, a narrow one may lie among them and have a small basin.
-    wants_more = _count_heavy(found) > 1 and not sources.num_starts and context.budget.care >= 1
+    has_several = len(_heavy_peaks(found.seeds)) > 1
+    wants_more = has_several and not sources.num_starts and context.budget.care >= 1
     while sources.draw:
         wider = _wider(pool, found.seeds)
         is_well_hit = _hit_once(found.seeds) < thresholds.FEW_HIT_ONCE
@@ -277,7 +278,7 @@ def _hit_once(seeds: Sequence[Seed]) -> float:
 
 def _is_ample(found: SearchResult) -> bool:
     """Say whether there were enough starts. Offspring hit known peaks, and show no others."""
-    return found.num_starts >= thresholds.STARTS_PER_PEAK * _count_heavy(found)
+    return found.num_starts >= thresholds.STARTS_PER_PEAK * len(_heavy_peaks(found.seeds))
 
 
 def _has_small_basin(context: Context, found: SearchResult) -> bool:
@@ -285,21 +286,18 @@ def _has_small_basin(context: Context, found: SearchResult) -> bool:
     budget = context.budget
     if budget.care < 1 or context.evaluator.total > thresholds.BASIN_ALLOWANCES * budget.allowance:
         return False
-    heavy = itertools.compress(found.seeds, shares_of(found.seeds) > thresholds.MATTERS)
-    return any(s.is_peak and s.hits - s.bred_hits < thresholds.AMPLE_HITS for s in heavy)
+    return any(s.hits - s.bred_hits < thresholds.AMPLE_HITS for s in _heavy_peaks(found.seeds))
 
 
-def _count_heavy(found: SearchResult) -> int:
-    """Give the number of peaks that matter."""
-    matters = shares_of(found.seeds) > thresholds.MATTERS
-    return int(np.sum(matters & [seed.is_peak for seed in found.seeds]))
+def _heavy_peaks(seeds: Sequence[Seed]) -> list[Seed]:
+    """Give the peaks that matter."""
+    heavy = itertools.compress(seeds, shares_of(seeds) > thresholds.MATTERS)
+    return [seed for seed in heavy if seed.is_peak]
 
 
 def _wider(pool: np.ndarray, seeds: Sequence[Seed]) -> Gaussian | None:
     """Give a Gaussian that takes in the peaks, if any that matter lie outside the starts."""
-    shares, fit = shares_of(seeds), wide_fit(pool)
-    heavy = itertools.compress(seeds, shares > thresholds.MATTERS)
-    peaks = [seed.point for seed in heavy if seed.is_peak]
+    fit, peaks = wide_fit(pool), [seed.point for seed in _heavy_peaks(seeds)]
     offsets = np.abs(np.reshape(peaks, (-1, pool.shape[1])) - fit.mean)
     if not np.any(offsets > thresholds.OUTSIDE_STARTS * fit.scales):
         return None

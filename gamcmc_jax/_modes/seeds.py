@@ -14,9 +14,9 @@ from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.context import Context
 from gamcmc_jax._base.evaluator import Evaluator
 from gamcmc_jax._folds.fold import Fold
-from gamcmc_jax._modes.climb import Climb, climb, is_unbounded_peak
+from gamcmc_jax._modes.climb import Climb, climb
 from gamcmc_jax._modes.gradients import slopes_at
-from gamcmc_jax._modes.noise import without_noise
+from gamcmc_jax._modes.noise import is_lifted_by_noise, is_unbounded_peak
 from gamcmc_jax._modes.paths import is_level, is_level_in_mass, link
 from gamcmc_jax._modes.widths import typical_widths, widths_at
 from gamcmc_jax._regions.gaussian import Gaussian
@@ -93,7 +93,9 @@ def distinct(points: np.ndarray, widths: np.ndarray) -> np.ndarray:
 def absorb(context: Context, fold: Fold, known: Sequence[Seed], ends: Climb) -> list[Seed]:
     """Give the known seeds with their hits updated, followed by the new ones."""
     evaluator, count = context.evaluator, len(known)
-    ends = without_noise(evaluator, ends, best_seed(known).logdensity if known else -np.inf)
+    height = best_seed(known).logdensity if known else -np.inf
+    is_kept = ~is_lifted_by_noise(evaluator, ends.points, ends.logdensities, height)
+    ends = Climb(*(part[is_kept] for part in ends))
     if known and not len(ends.points):
         return list(known)
     best = np.argsort(-ends.logdensities)[: -(-len(ends.logdensities) // 2)]

@@ -114,9 +114,13 @@ def _ess_of(result: Result) -> tuple[float, float] | None:
         return None
     if run.steps_per_draw > run.sampler.thinning:  # the user's thinning hides how well steps mix
         return None
-    steps, modes = run.labels.size * run.steps_per_draw, run.folded_modes
-    of_modes = np.fmin.reduce(modes["ess"][modes["weight"] > thresholds.MATTERS], initial=steps)
-    return float(np.fmin.reduce(run.slowest.ess, initial=of_modes) / steps), float(of_modes / steps)
+    count, modes = run.labels.size, run.folded_modes
+    of_modes = np.fmin.reduce(modes["ess"][modes["weight"] > thresholds.MATTERS], initial=count)
+    shares = np.array([np.fmin.reduce(run.slowest.ess, initial=of_modes), of_modes]) / count
+    # Of a first-order autoregression, k steps are worth tanh(k a), where one is worth tanh(a).
+    with np.errstate(divide="ignore"):
+        slowest, of_modes = np.tanh(np.arctanh(shares) / run.steps_per_draw)
+    return float(slowest), float(of_modes)
 
 
 def _shapes(layout: Layout) -> dict[str, tuple[int, ...]]:

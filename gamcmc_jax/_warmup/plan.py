@@ -6,6 +6,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from gamcmc_jax._base import thresholds
+from gamcmc_jax._base.context import Context
 from gamcmc_jax._base.evaluator import Evaluator
 from gamcmc_jax._base.timer import Timer
 from gamcmc_jax._chains.devices import round_up
@@ -88,14 +89,22 @@ def with_host_steps(evaluator: Evaluator, sampler: Sampler, plan: Plan) -> Sampl
     return sampler._replace(host_steps=count if count >= least else 0)
 
 
-def choose_thinning(evaluator: Evaluator, trial: Trial, plan: Plan) -> Sampler:
+def _thinning_for_target(context: Context, trial: Trial, plan: Plan) -> int:
+    """Give the steps that make draws nearly independent, as far as one allowance pays for them.
+
+    A quantity that mixes quickly, but for a rare corner, would otherwise claim too large an ESS.
+    """
+    least, wanted = np.divide(thresholds.KEPT_DRAW_ESS, trial.ess)
+    affordable = context.budget.allowance / (plan.wanted_ess * trial.moves.cost)
+    return int(np.clip(np.clip(affordable, least, wanted), 1, thresholds.MAX_THINNING))
+
+
+def choose_thinning(context: Context, trial: Trial, plan: Plan) -> Sampler:
     """Give the trial's sampler with the steps and the trajectory that one draw should take."""
     sampler, moves = trial.sampler, trial.moves
     if plan.num_steps is None:
-        return sampler._replace(
-            thinning=int(np.clip(thresholds.KEPT_DRAW_ESS / trial.ess, 1, thresholds.MAX_THINNING))
-        )
-    seconds = plan.usual_steps * moves.cost * evaluator.row_seconds
+        return sampler._replace(thinning=_thinning_for_target(context, trial, plan))
+    seconds = plan.usual_steps * moves.cost * context.evaluator.row_seconds
     # Where crossing is hard, take several steps for each draw, up to a fixed cost.
     wanted = np.round(thresholds.THINNED_ESS / trial.mode_ess)
     limit = min(thresholds.MAX_DRAW_COST / moves.cost, thresholds.MAX_THINNED_SECONDS / seconds)

@@ -14,13 +14,13 @@ from gamcmc_jax._regions.fit import Draws
 from gamcmc_jax._regions.gaussian import Gaussian
 from gamcmc_jax._warmup.refit import fitted
 from gamcmc_jax._warmup.sample import count_chains, sample_window
-from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares
+from gamcmc_jax._warmup.state import Candidate, Kind, Race, mean_overlap
 
 
 def pooled(context: Context, race: Race) -> Race | None:
     """Give a race of one region if the fits are hopeless and free chains mix; or else None."""
     candidates, fold = race.candidates, race.found.fold
-    overlap = np.exp(log_shares(candidates)) @ [c.mass.overlap for c in candidates]
+    overlap = mean_overlap(candidates)
     is_few = len(candidates) < thresholds.MANY_REGIONS
     if is_few or overlap > thresholds.HOPELESS_OVERLAP or context.budget.is_spent():
         return None

@@ -18,7 +18,7 @@ from gamcmc_jax._warmup.slabs import add_slabs, refit_slabs
 from gamcmc_jax._warmup.split import split_regions, without_harmful_cuts
 from gamcmc_jax._warmup.state import Candidate, Race, log_shares
 from gamcmc_jax._warmup.surprises import follow_surprises
-from gamcmc_jax._warmup.tails import drop_poor_tails, follow_tails
+from gamcmc_jax._warmup.tails import follow_tails
 
 # Each is asked when all candidates are steady and those before it have nothing to add.
 Proposer = Callable[[Context, Race], Race]
@@ -27,7 +27,6 @@ PROPOSERS: tuple[Proposer, ...] = (
     follow_surprises,
     recover_modes,
     refit_slabs,
-    drop_poor_tails,
     add_slabs,
     follow_tails,
     split_regions,

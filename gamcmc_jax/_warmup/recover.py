@@ -11,7 +11,7 @@ from gamcmc_jax._modes.paths import are_beside, is_level_in_mass
 from gamcmc_jax._modes.peaks import measure_peaks
 from gamcmc_jax._modes.seeds import Seed, shares_of, spread
 from gamcmc_jax._warmup.admit import rival_of
-from gamcmc_jax._warmup.state import Race, log_shares, log_total, mixture_of
+from gamcmc_jax._warmup.state import Race, log_shares, log_total, predicted
 
 
 def recover_modes(context: Context, race: Race) -> Race:
@@ -62,11 +62,7 @@ def _bodies(context: Context, race: Race) -> list[Seed]:
 
 def _excesses(context: Context, race: Race, points: np.ndarray) -> np.ndarray:
     """Give how far log Π exceeds what the regions predict, at [any, p] points."""
-    if not len(points):
-        return np.empty(0)
-    mixture = mixture_of(race.candidates, log_shares(race.candidates))
-    predicted = log_total(race.candidates) + mixture.logdensities(points)
-    return context.evaluator.values(points) - predicted
+    return context.evaluator.values(points) - predicted(race.candidates, points)
 
 
 def _are_apart(

@@ -14,8 +14,8 @@ from gamcmc_jax._modes.seeds import within_circles
 from gamcmc_jax._modes.widths import widths_at
 from gamcmc_jax._regions.fit import fit_moments
 from gamcmc_jax._regions.gaussian import Gaussian
-from gamcmc_jax._warmup.split import piece_of
-from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares, log_total, mixture_of
+from gamcmc_jax._warmup.split import piece_of, train_and_test
+from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares, predicted
 
 # Gives log Π at points, and whether it there exceeds by far what the regions predict.
 Probe = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -25,12 +25,11 @@ def add_slabs(context: Context, race: Race) -> Race:
     """Give the race with a candidate for any slab whose mass the regions leave out."""
     if race.uncut or race.count_turns(add_slabs) >= thresholds.MAX_SLAB_TURNS:
         return race
-    candidates, shares = race.candidates, log_shares(race.candidates)
-    mixture, total, fold = mixture_of(candidates, shares), log_total(candidates), race.found.fold
+    candidates, shares, fold = race.candidates, log_shares(race.candidates), race.found.fold
 
     def probe(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.where(fold.contains(points), context.evaluator.values(points), -np.inf)
-        return values, values > total + mixture.logdensities(points) + thresholds.FAR_EXCESS
+        return values, values > predicted(candidates, points) + thresholds.FAR_EXCESS
 
     slabs = []
     for k in np.argsort(-shares)[: context.budget.afford(*thresholds.SLAB_PARENTS)]:
@@ -50,7 +49,7 @@ def add_slabs(context: Context, race: Race) -> Race:
 
 
 def refit_slabs(context: Context, race: Race) -> Race:
-    """Give the race with each slab fitted to its own draws, where that is clearly better.
+    """Give the race with each slab or tail fitted to its own draws, where that is clearly better.
 
     Widths along the axes miss a direction in which it is wide only if several coordinates move.
     """
@@ -58,9 +57,7 @@ def refit_slabs(context: Context, race: Race) -> Race:
         return race
     return race.having(
         [
-            dataclasses.replace(
-                piece_of(context, own, np.ones(len(own.draws.points))), is_tail=own.is_tail
-            )
+            piece_of(context, own, np.ones(len(own.draws.points)))
             if own.kind is Kind.PIECE and _gain_of_refit(own) > thresholds.MIN_SLAB_GAIN
             else own
             for own in race.candidates
@@ -70,7 +67,7 @@ def refit_slabs(context: Context, race: Race) -> Race:
 
 def _gain_of_refit(slab: Candidate) -> float:
     """Give the gain in log likelihood for each draw of some chains, from a fit to the others."""
-    train, test = np.split(slab.draws.points, [2 * len(slab.draws.points) // 3])
+    train, test = train_and_test(slab.draws.points)
     fit = fit_moments(slab.gaussian, train, np.ones(len(train)))
     return float(np.mean(fit.logdensities(test) - slab.gaussian.logdensities(test)))
 
@@ -94,7 +91,7 @@ def _widened(context: Context, parent: Gaussian, probe: Probe) -> Gaussian | Non
     widths = within_circles(widths_at(evaluator, points[is_high], own), parent.is_periodic)
     is_wider = widths > thresholds.SLAB_WIDENING * own
     scores = values[is_high] + np.log(widths).sum(axis=1)
-    # One coordinate's heavy tail is no slab, and chains reach it.
+    # One coordinate's heavy tail is no slab, and is left to `follow_tails`.
     scores[is_wider.sum(axis=1) < min(2, size)] = -np.inf
     best = scores.argmax()
     if np.isinf(scores[best]):

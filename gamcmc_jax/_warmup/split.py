@@ -8,7 +8,7 @@ from scipy.special import expit
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.context import Context
 from gamcmc_jax._regions.fit import fit_moments
-from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares, room_for
+from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares, mean_overlap, room_for
 
 
 def split_regions(context: Context, race: Race) -> Race:
@@ -46,13 +46,10 @@ def without_harmful_cuts(race: Race) -> Race:
     """
     if race.undone is None:
         return race
-    if _overlap(race) > _overlap(race.undone) - thresholds.MAX_SPLIT_LOSS:
+    loss = mean_overlap(race.undone.candidates) - mean_overlap(race.candidates)
+    if loss < thresholds.MAX_SPLIT_LOSS:
         return dataclasses.replace(race, undone=None)
     return dataclasses.replace(race.undone, turns=race.turns, may_cut=False)
-
-
-def _overlap(race: Race) -> float:
-    return np.exp(log_shares(race.candidates)) @ [own.mass.overlap for own in race.candidates]
 
 
 def _is_worth_a_round(context: Context, race: Race) -> bool:
@@ -67,7 +64,7 @@ def _is_worth_a_round(context: Context, race: Race) -> bool:
     allowed = thresholds.SPLIT_ALLOWANCES * context.budget.allowance
     if context.evaluator.total - began > allowed + thresholds.SPLIT_ESS / (efficiency + 1e-9):
         return False
-    overlap = _overlap(race)
+    overlap = mean_overlap(race.candidates)
     if race.uncut:
         return overlap < thresholds.ENOUGH_OVERLAP
     # One mode that local moves mix well needs no jumps.
@@ -88,12 +85,16 @@ def piece_of(context: Context, whole: Candidate, weights: np.ndarray) -> Candida
     )
 
 
+def train_and_test(points: np.ndarray) -> list[np.ndarray]:
+    """Give draws to fit, and others to hold out. They are stored chain after chain."""
+    return np.split(points, [2 * len(points) // 3])
+
+
 def _halves(points: np.ndarray) -> np.ndarray | None:
     """Give each draw's probability of the first of two Gaussians, or None if one does as well."""
     rows = points[:: -(-len(points) // thresholds.MAX_EM_DRAWS)]
     size = rows.shape[1]
-    # Draws are stored chain after chain, so the held-out ones come from other chains.
-    train, test = np.split(rows, [2 * len(rows) // 3])
+    train, test = train_and_test(rows)
     memberships = _first_guesses(train)
     for _ in range(thresholds.EM_STEPS):
         terms = _log_terms(train, memberships, train)

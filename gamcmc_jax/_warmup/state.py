@@ -56,7 +56,6 @@ class Candidate:
     ess: float = 0.0  # for each step, of what mixes slowest
     own_share: float = 1.0  # its mean responsibility for its draws, when they were made
     least_mass: float = -np.inf  # the best lower bound on its log mass, from windows with no rival
-    is_tail: bool = False  # a piece for a tail, which stays only if it fits
 
     @classmethod
     def of(cls, seed: Seed, fold: Fold) -> "Candidate":
@@ -133,6 +132,19 @@ def log_shares(candidates: Sequence[Candidate], bound: str = "estimate") -> np.n
 
 def log_total(candidates: Sequence[Candidate]) -> float:
     return float(np.logaddexp.reduce([candidate.mass.estimate for candidate in candidates]))
+
+
+def mean_overlap(candidates: Sequence[Candidate]) -> float:
+    """Give how well the Gaussians fit, from 0 to 1, with each weighed by its mass."""
+    return float(np.exp(log_shares(candidates)) @ [own.mass.overlap for own in candidates])
+
+
+def predicted(candidates: Sequence[Candidate], points: np.ndarray) -> np.ndarray:
+    """Give the log Π that their Gaussians and masses predict, at [..., p] points."""
+    if not points.size:
+        return np.empty(points.shape[:-1])
+    mixture = mixture_of(candidates, log_shares(candidates))
+    return log_total(candidates) + mixture.logdensities(points)
 
 
 def weighted_quantile(

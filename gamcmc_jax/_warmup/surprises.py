@@ -1,6 +1,7 @@
 """Propose: whatever lies at points where Π far exceeds what the regions predict."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
@@ -15,7 +16,7 @@ from gamcmc_jax._modes.seeds import Seed, covers
 from gamcmc_jax._regions.angles import wrapped
 from gamcmc_jax._regions.gaussian import Gaussian
 from gamcmc_jax._warmup.admit import admit_seeds
-from gamcmc_jax._warmup.state import Candidate, Race, log_shares, log_total, mixture_of
+from gamcmc_jax._warmup.state import Candidate, Race, log_shares, predicted
 
 _BLOCK = 2048
 
@@ -38,12 +39,11 @@ def with_peaks_from(
 ) -> Race:
     """Give the race with candidates for what the surprises among these points climb to."""
     evaluator, fold, candidates = context.evaluator, race.found.fold, race.candidates
-    mixture, total = mixture_of(candidates, log_shares(candidates)), log_total(candidates)
     starts = surprising(
         context,
         points,
         logdensities,
-        lambda points: total + mixture.logdensities(points),
+        functools.partial(predicted, candidates),
         [candidate.gaussian for candidate in candidates],
     )
     found = follow(context, race.found, [starts])
@@ -127,9 +127,9 @@ def _best_probes(
         parts = zip(candidates, np.split(whitened, np.cumsum(counts)), strict=False)
         points = np.vstack([candidate.gaussian.unwhiten(own) for candidate, own in parts])
         tops = [c.mass.estimate + c.gaussian.logdensities(c.gaussian.mean) for c in candidates]
-        predicted = np.repeat(tops, counts) - np.einsum("ni,ni->n", whitened, whitened) / 2
+        expected = np.repeat(tops, counts) - np.einsum("ni,ni->n", whitened, whitened) / 2
         logdensities = evaluator.values(points)
-        rows = np.flatnonzero(logdensities > predicted + thresholds.SURPRISE)
+        rows = np.flatnonzero(logdensities > expected + thresholds.SURPRISE)
         rows = rows[np.argsort(-logdensities[rows])[: thresholds.KEPT_PROBES]]
         # A probe in another copy is no surprise.
         rows = rows[fold.contains(points[rows])]

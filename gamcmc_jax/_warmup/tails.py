@@ -10,10 +10,10 @@ import numpy as np
 
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.context import Context
+from gamcmc_jax._regions.fit import Draws
 from gamcmc_jax._warmup.chains import run_window
-from gamcmc_jax._warmup.prune import with_stale_marked
 from gamcmc_jax._warmup.sample import count_chains
-from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares, log_total, mixture_of
+from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares, mixture_of, predicted
 from gamcmc_jax._warmup.surprises import count_probes, with_peaks_from
 
 _BLOCK = 2048
@@ -35,8 +35,8 @@ def follow_tails(context: Context, race: Race) -> Race:
         return race
     draws = _draws_of(race)
     # A step from a draw that is itself far out says nothing of the coordinate that it is along.
-    landings = _probed(context, race, draws.at(_excesses(race, *draws[:2]) < thresholds.SURPRISE))
-    landings = landings.at(_excesses(race, *landings[:2]) > thresholds.TAIL_EXCESS)
+    landings = _probed(context, race, draws.at(_excesses(race, draws) < thresholds.SURPRISE))
+    landings = landings.at(_excesses(race, landings) > thresholds.TAIL_EXCESS)
     if landings.shares.sum() < thresholds.LIGHT:
         return race
     order = np.argsort(context.rng.exponential(size=len(landings.shares)) / landings.shares)
@@ -45,16 +45,6 @@ def follow_tails(context: Context, race: Race) -> Race:
         return followed
     tails = _slow_tails(context, race, _in_tails(context, race, landings))
     return dataclasses.replace(followed.having([*race.candidates, *tails]), has_tails=bool(tails))
-
-
-def drop_poor_tails(_: Context, race: Race) -> Race:
-    """Give the race without the tails that no Gaussian fits, whose borders would hold chains up."""
-    kept = [
-        own
-        for own in race.candidates
-        if not own.is_tail or own.mass.overlap > thresholds.MIN_TAIL_OVERLAP
-    ]
-    return race if len(kept) == len(race.candidates) else race.having(with_stale_marked(kept))
 
 
 def _draws_of(race: Race) -> _Points:
@@ -70,12 +60,9 @@ def _draws_of(race: Race) -> _Points:
     )
 
 
-def _excesses(race: Race, points: np.ndarray, logdensities: np.ndarray) -> np.ndarray:
+def _excesses(race: Race, found: _Points | Draws) -> np.ndarray:
     """Give how far log Π exceeds what the regions predict."""
-    if not len(points):
-        return logdensities
-    mixture = mixture_of(race.candidates, log_shares(race.candidates))
-    return logdensities - log_total(race.candidates) - mixture.logdensities(points)
+    return found.logdensities - predicted(race.candidates, found.points)
 
 
 def _probed(context: Context, race: Race, draws: _Points) -> _Points:
@@ -83,15 +70,16 @@ def _probed(context: Context, race: Race, draws: _Points) -> _Points:
     rng, size, fold = context.rng, context.size, race.found.fold
     widths = np.stack([1 / own.gaussian.stiffnesses() for own in race.candidates])
     low, high = np.log(thresholds.TAIL_REACH)
+    if context.evaluator.is_adaptive:  # whose solver an absurd point would hold up
+        high = low + np.log(thresholds.NEAR_WIDENING)
     count = int(thresholds.TAIL_PROBE_SHARE * count_probes(context))
     block, found = min(max(_BLOCK, context.evaluator.wide_batch), count), [draws.at(np.arange(0))]
     for _ in range(count // block if draws.shares.any() else 0):
         starts = draws.at(rng.choice(len(draws.shares), block, p=draws.shares / draws.shares.sum()))
         axes, lengths = rng.integers(size, size=block), np.exp(rng.uniform(low, high, block))
         steps = rng.choice([-1, 1], block) * lengths * widths[starts.owners, axes]
-        points = fold.symmetries.fold(
-            starts.points + steps[:, None] * (np.arange(size) == axes[:, None])
-        )
+        starts.points[np.arange(block), axes] += steps
+        points = fold.symmetries.fold(starts.points)
         rows = np.flatnonzero(fold.contains(points))
         values = context.evaluator.values(points[rows])
         # Importance along the line, against a Gaussian's mass there. No end outweighs its start.
@@ -146,7 +134,7 @@ def _slow_tails(context: Context, race: Race, copies: list[Candidate]) -> list[C
     )
     pieces = []
     for copy, window in zip(copies, windows, strict=True):
-        is_far = _excesses(race, *window.draws[:2]) > thresholds.FAR_EXCESS
+        is_far = _excesses(race, window.draws) > thresholds.FAR_EXCESS
         if is_far.mean() > thresholds.TAIL_STAYERS:
             points = window.draws.points[is_far]
             pieces.append(_piece(context, copy, points))
@@ -164,5 +152,4 @@ def _piece(context: Context, copy: Candidate, points: np.ndarray) -> Candidate:
         starts=context.rng.choice(points, thresholds.MAX_STARTS),
         step_size=thresholds.first_step_size(context.size),
         log_share_bound=copy.log_share_bound,
-        is_tail=True,
     )

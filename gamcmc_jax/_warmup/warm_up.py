@@ -131,17 +131,16 @@ def _compile_ahead(context: Context, plan: Plan | None, race: Race) -> None:
 def race_again(context: Context, race: Race, points: np.ndarray) -> Race:
     """Give the race, finished again after following points that a run could not explain."""
     context.evaluator.stage = "race"
-    found, race = race.found, dataclasses.replace(race, proven=None)
+    found = race.found
     with context.evaluator.timer.interruptible():
         found = follow(context, found, [points])
     if found.fold is not race.found.fold:  # the candidates were of another space
         return run_race(context, Race(found, race.samples))
     # A seed that these points lead to was misjudged, and gets a new candidate.
     again = {k for k, seed in enumerate(race.found.seeds) if found.seeds[k].hits > seed.hits}
-    kept = race.uncut or race.candidates
-    race = dataclasses.replace(race, found=found, admitted=race.admitted - again)
-    race = dataclasses.replace(race, candidates=kept, uncut=(), undone=None, turns=())
-    return run_race(context, race)
+    fresh = Race(found, race.samples, race.uncut or race.candidates, race.admitted - again)
+    known = {name: getattr(race, name) for name in ("num_probed", "excess", "num_pooled")}
+    return run_race(context, dataclasses.replace(fresh, **known))
 
 
 def tune(context: Context, race: Race, plan: Plan) -> tuple[Sampler, WarmupReport, np.ndarray]:
@@ -176,7 +175,7 @@ def _by_trials(
     examples = runner.starts if jumps > 1 else None
     if race.proven and race.proven.moves.num_label_jumps == jumps:
         return (
-            choose_thinning(evaluator, pilot.as_proven(first, report, race.proven), plan),
+            choose_thinning(context, pilot.as_proven(first, report, race.proven), plan),
             report,
             examples,
         )
@@ -199,7 +198,7 @@ def _by_trials(
     if any(trial.divergent for trial in trials) and not evaluator.is_late:
         best = pilot.reduce_step_size(runner.on(best.report), best)
 
-    return choose_thinning(evaluator, best, plan), best.report, examples
+    return choose_thinning(context, best, plan), best.report, examples
 
 
 def starting_points(

@@ -64,11 +64,14 @@ def clip_points(support: Any, free: Any) -> np.ndarray:
 def with_exact_density(distribution: Any, free: Array) -> Any:
     """Return a copy whose `log_prob` is that at the unconstrained `free`, if we have a formula."""
     if isinstance(distribution, WRAPPERS):
-        changes = {"base_dist": with_exact_density(distribution.base_dist, free)}
-    elif formula := _formula_for(distribution):
-        changes = {"log_prob": lambda *_, **__: formula(distribution, free)}
-    else:
-        return distribution
+        return overridden(distribution, base_dist=with_exact_density(distribution.base_dist, free))
+    if formula := _formula_for(distribution):
+        return overridden(distribution, log_prob=lambda *_, **__: formula(distribution, free))
+    return distribution
+
+
+def overridden(distribution: Any, /, **changes: Any) -> Any:
+    """Return a shallow copy with these attributes, which leaves the user's own as it was."""
     changed = copy.copy(distribution)
     vars(changed).update(changes)
     return changed

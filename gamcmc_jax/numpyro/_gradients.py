@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gamcmc_jax.numpyro._large_shapes import with_stable_density
 from gamcmc_jax.numpyro._replay import Call
 from gamcmc_jax.numpyro._sites import Sites, log_terms, mask_of, unmasked
 
@@ -38,7 +39,7 @@ def _explain_site(call: Call, position: Sites, name: str) -> str | None:
     def terms(at: Sites) -> tuple[jax.Array, tuple]:
         site = call.trace_at(at)[name]
         mask = mask_of(site["fn"])
-        own = unmasked(site["fn"]).log_prob(site["value"])
+        own = with_stable_density(unmasked(site["fn"])).log_prob(site["value"])
         return own, (True if mask is None else mask, site["is_observed"])
 
     ones = jax.tree.map(np.ones_like, position)

@@ -4,7 +4,6 @@ NumPyro's densities of these subtract terms that grow with the shape. Far out, t
 exceeds the whole log likelihood, and a search would take it for the highest peak.
 """
 
-import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +15,8 @@ from jax.nn import softplus
 from jax.scipy.special import betaln, xlog1py
 from numpyro.distributions.util import validate_sample
 
+from gamcmc_jax.numpyro._bounded import overridden
+
 
 def with_stable_density(distribution: Any) -> Any:
     """Return a copy whose `log_prob` holds at any shape, also inside mixtures and wrappers."""
@@ -26,18 +27,13 @@ def with_stable_density(distribution: Any) -> Any:
     if not isinstance(distribution, dist.Distribution):
         return distribution
     if formula := _FORMULAS.get(type(distribution).log_prob):
-        changes: dict[str, Any] = {"log_prob": functools.partial(formula, distribution)}
-    else:
-        changes = {
-            name: new
-            for name, old in vars(distribution).items()
-            if (new := with_stable_density(old)) is not old
-        }
-    if not changes:
-        return distribution
-    changed = copy.copy(distribution)
-    vars(changed).update(changes)
-    return changed
+        return overridden(distribution, log_prob=functools.partial(formula, distribution))
+    changes = {
+        name: new
+        for name, old in vars(distribution).items()
+        if (new := with_stable_density(old)) is not old
+    }
+    return overridden(distribution, **changes) if changes else distribution
 
 
 def _log_multisets(shape: Any, count: Any) -> Array:
