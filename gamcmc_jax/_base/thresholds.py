@@ -140,6 +140,16 @@ DEEP_SETTINGS = (3.0, 4.5, 6.0)  # sds of the other settings, to pin the map far
 MAP_TESTS = 64  # points at which two maps are compared
 MAX_REFIT_LOSS = 3.0  # of log density; a fit that is this much worse than the last is not taken
 
+# The funnels of a small density.
+MAX_FUNNEL_SIZE = 64  # each draw costs two gradients for each coordinate
+FUNNEL_POINTS = 32  # draws, of which some lie toward any neck
+FUNNEL_AGREEMENT = 0.9  # of those draws, at which a scale must act the same way
+# On a log precision, for one sd of a scale. Even a group with strong data narrows far down a neck.
+MIN_FUNNEL_EFFECT = 0.02
+MIN_FUNNEL_TOTAL = 0.5  # of those effects; each group of a plain funnel adds about 1.5
+MAX_FUNNEL_EFFECT = 3.0  # at one draw; more comes from a kink or a valley
+FUNNEL_COUPLING = 0.15  # a partial correlation; a centre that ignores less is still within a width
+
 # Climbs.
 CLIMB_STEPS = 100  # most climbs level off in half as many; the race finishes the rest
 CLIMB_MEMORY = 8  # steps; L-BFGS gains little from more

@@ -37,6 +37,22 @@ class Drivers:
     log_basis_volume: Any = 0.0
     starts: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
 
+    @classmethod
+    def fixed(
+        cls,
+        axes: Sequence[int],
+        is_child: np.ndarray,
+        centre: np.ndarray,
+        widths: np.ndarray,
+        spans: Sequence[range],
+    ) -> "Drivers":
+        """Give a map with these drivers and stretches, that so far only shifts and scales."""
+        shape, places = (1 + len(axes), len(centre)), np.array(axes, np.int32)
+        log_precisions, centres = np.zeros((2, *shape)), np.zeros((3, *shape))
+        log_precisions[:, 0], centres[:2, 0] = -np.log(2 * widths**2), centre
+        drivers = cls(places, centre[places], is_child, log_precisions, centres)
+        return drivers.with_bases([np.eye(len(own)) for own in spans], [own.start for own in spans])
+
     @property
     def spans(self) -> list[slice]:
         """The coupled stretches."""

@@ -49,9 +49,6 @@ def find_drivers(
         is_child[axes] = False
     if not axes or not is_child.any():
         return None
-    shape = (1 + len(axes), len(centre))
-    log_precisions, centres = np.zeros((2, *shape)), np.zeros((3, *shape))
-    log_precisions[:, 0], centres[:2, 0] = -np.log(2 * widths**2), centre
     edges = itertools.pairwise(np.cumsum([0, *sizes]).tolist())
     spans = [
         span
@@ -59,8 +56,7 @@ def find_drivers(
         if is_child[span].sum() in thresholds.BASIS_SIZES
         and (leaf in series or _is_coupled(evaluator, rng, centre, widths * is_child, span))
     ]
-    drivers = Drivers(np.array(axes, np.int32), centre[axes], is_child, log_precisions, centres)
-    return drivers.with_bases([np.eye(len(own)) for own in spans], [own.start for own in spans])
+    return Drivers.fixed(axes, is_child, centre, widths, spans)
 
 
 def is_in_small_leaf(layout: Layout) -> np.ndarray:

@@ -57,7 +57,7 @@ def carried_race(race: Race, old: Context, successors: list[Chains]) -> Race:
         )
         fresh = dataclasses.replace(Candidate.of(seeds[-1], fold), trend=Trend())
         candidates.append(fresh if fold.layers else chains.lend_fit(fresh))
-    # The bodies and necks of the funnel have no more use, but a peak may yet hold mass.
+    # The bodies and necks of the funnel are no seeds now, but a peak may yet hold mass.
     raced = [candidate.seed for candidate in race.candidates]
     others = [k for k, seed in enumerate(found.seeds) if seed.is_peak and seed not in raced]
     points = carried(
@@ -76,7 +76,19 @@ def carried_race(race: Race, old: Context, successors: list[Chains]) -> Race:
         _finite(carried(race.samples, old, context)),
         tuple(candidates),
         frozenset(admitted),
+        leads=_leads(found.seeds, old, successors[0]),
     )
+
+
+def _leads(seeds: list[Seed], old: Context, chains: Chains) -> tuple[np.ndarray, ...]:
+    """Give the bodies and necks, each lifted to the mass in the funnel's own coordinates.
+
+    Their other coordinates may be all that the search has seen of some mode.
+    """
+    drivers = chains.context.evaluator.density.coordinates.drivers
+    is_mapped = drivers.is_child | np.isin(np.arange(old.size), drivers.axes)
+    points = [np.where(is_mapped, chains.centre, s.point) for s in seeds if not s.is_peak]
+    return () if is_mapped.all() else tuple(points)
 
 
 def _carried_ends(ends: Climb, old: Context, chains: Chains) -> Climb:

@@ -10,12 +10,15 @@ from collections.abc import Callable
 from typing import cast
 
 import numpy as np
+from scipy.special import softmax
 
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.context import Context
 from gamcmc_jax._folds.fold import Fold
 from gamcmc_jax._maps.driven import DrivenDensity
+from gamcmc_jax._maps.drivers import Drivers
 from gamcmc_jax._maps.find_drivers import Neck, find_drivers, is_in_small_leaf
+from gamcmc_jax._maps.find_funnels import find_funnels
 from gamcmc_jax._maps.fit_drivers import funnel_gain, refit_drivers
 from gamcmc_jax._maps.fit_sites import fit_likelihood, row_width, symmetrised
 from gamcmc_jax._maps.hierarchy import Hierarchy
@@ -79,21 +82,24 @@ def map_funnel(context: Context, hierarchy: Hierarchy, race: Race) -> list[Chain
     """Give chains for the race's candidates under a map with drivers, if that is better."""
     # A poor fit inflates most estimates of mass, but lowers this bound.
     first, *others = sorted(race.candidates, key=lambda candidate: -candidate.mass.lower)
-    to_finish = context.budget.wanted_ess / (first.efficiency + 1e-9)
-    cost = thresholds.DRIVER_EVALUATIONS + thresholds.DRIVER_SECONDS / context.evaluator.seconds
-    is_slow = first.mass.overlap < thresholds.POOR_OVERLAP and to_finish > cost
-    if not (is_slow or hierarchy.series or any(seed.is_neck for seed in race.found.seeds)):
+    is_small = context.size <= thresholds.MAX_FUNNEL_SIZE and not hierarchy.series
+    has_neck = any(seed.is_neck for seed in race.found.seeds)
+    if not (hierarchy.series or has_neck or _may_repay(context, first, is_small)):
         return []
     holder = Chains(context, first).moved_to(context)
     if hierarchy.sites and not hierarchy.series and holder.stiffness < thresholds.GOOD_STIFFNESS:
         return []  # its sites were tried under a map of their own, and little is left to gain
     is_free = ~_is_moved_by(race.found.fold, holder)
-    challenger = _driven(holder, hierarchy, is_free, _neck_of(race, first))
-    if (
-        challenger is None
-        or _better(challenger.moved_to(context), challenger, thresholds.MIN_MAP_GAIN)
-        is not challenger
-    ):
+    evaluator, rng, scales = context.evaluator, context.rng, _scales_of(holder)
+    if is_small:
+        drivers = find_funnels(evaluator, _some_draws(context, race), *scales, is_free)
+    else:
+        neck = _neck_of(race, first)
+        drivers = find_drivers(evaluator, rng, *scales, is_free, hierarchy.series, neck)
+    challenger = _driven(holder, drivers, bool(hierarchy.series)) if drivers else None
+    # A stiffness says little of a neck, and a map of the funnel alone can do the rest no harm.
+    gain = thresholds.CENTRED_MAP_GAIN if is_small and has_neck else thresholds.MIN_MAP_GAIN
+    if not challenger or _better(challenger.moved_to(context), challenger, gain) is not challenger:
         return []
     own = dataclasses.replace(challenger.candidate, seed=first.seed)
     successors = [dataclasses.replace(challenger, candidate=own)]
@@ -105,6 +111,15 @@ def map_funnel(context: Context, hierarchy: Hierarchy, race: Race) -> list[Chain
         if np.isfinite(after.stiffness):
             successors.append(after)
     return successors
+
+
+def _may_repay(context: Context, heaviest: Candidate, is_small: bool) -> bool:
+    """Say whether the fit is so poor, and the run so long, that drivers may save their cost."""
+    cost, enough = float(thresholds.DRIVER_EVALUATIONS), thresholds.GOOD_OVERLAP
+    if not is_small:  # or it would take next to nothing to see that there is no funnel
+        cost += thresholds.DRIVER_SECONDS / context.evaluator.seconds
+        enough = thresholds.POOR_OVERLAP
+    return heaviest.mass.overlap < enough and heaviest.efficiency * cost < context.budget.wanted_ess
 
 
 def _neck_of(race: Race, body: Candidate) -> Neck:
@@ -119,20 +134,26 @@ def _neck_of(race: Race, body: Candidate) -> Neck:
     return Neck(is_narrowed, [int(np.argmax(shifts * ~is_narrowed))])
 
 
-def _driven(inner: Chains, hierarchy: Hierarchy, is_free: np.ndarray, neck: Neck) -> Chains | None:
-    """Give chains under a further map with drivers, or None if the density shows no need of one."""
-    evaluator, rng, points = inner.context.evaluator, inner.context.rng, inner.points
-    widths = 1 / inner.candidate.gaussian.stiffnesses()
+def _scales_of(chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give a typical draw, with the conditional sds there, and the marginal sds."""
+    guess = 1 / chains.candidate.gaussian.stiffnesses()
     # A funnel's widths at one point may be far from those that suit all of its draws.
-    widths = widths_at(evaluator, inner.centre[None], widths)[0]
-    spreads = np.maximum(points.std(axis=0), widths)
-    drivers = find_drivers(
-        evaluator, rng, inner.centre, widths, spreads, is_free, hierarchy.series, neck
-    )
-    if drivers is None:
-        return None
+    widths = widths_at(chains.context.evaluator, chains.centre[None], guess)[0]
+    return chains.centre, widths, np.maximum(chains.points.std(axis=0), widths)
+
+
+def _some_draws(context: Context, race: Race) -> np.ndarray:
+    """Give a few draws from all of the modes, since one map must serve them all."""
+    chances = softmax([candidate.mass.lower for candidate in race.candidates])
+    owners = context.rng.choice(len(chances), thresholds.FUNNEL_POINTS, p=chances)
+    return np.stack([context.rng.choice(race.candidates[k].draws.points) for k in owners])
+
+
+def _driven(inner: Chains, drivers: Drivers, is_series: bool) -> Chains | None:
+    """Give chains under a further map with these drivers, or None if they show no funnel."""
+    evaluator, rng, points = inner.context.evaluator, inner.context.rng, inner.points
     drivers = refit_drivers(evaluator, rng, drivers, drivers.inverse(points), True)
-    if not hierarchy.series:
+    if not is_series:
         gain = funnel_gain(evaluator, rng, drivers, drivers.inverse(points))
         if gain < thresholds.MIN_FUNNEL_GAIN:
             return None
@@ -142,15 +163,17 @@ def _driven(inner: Chains, hierarchy: Hierarchy, is_free: np.ndarray, neck: Neck
         new = refit_drivers(evaluator, rng, old, chains.points, renew_bases)
         return inner.context.using(DrivenDensity.of(evaluator.density, new))
 
+    is_fixed = ~np.isin(np.arange(inner.context.size), drivers.axes)
+
     def climb_fn(context: Context, starts: np.ndarray) -> Chains:
         # At z = 0, each error of a fitted map would tilt the drivers; one sd out, none does.
         starts = np.where(drivers.is_child, rng.choice([-1, 1], starts.shape), starts)
-        peak = Chains.climbed(context, starts, drivers.is_child).centre
+        peak = Chains.climbed(context, starts, is_fixed).centre
         return Chains.around(context, peak * ~drivers.is_child)
 
     density = DrivenDensity.of(evaluator.density, drivers)
     chains = climb_fn(inner.context.using(density), inner.centre[None])
-    enough = thresholds.SERIES_STIFFNESS if hierarchy.series else np.inf
+    enough = thresholds.SERIES_STIFFNESS if is_series else np.inf
     return _sampled(_settled(chains, refit, climb_fn), refit, enough)
 
 

@@ -110,6 +110,7 @@ class Race:
     has_tails: bool = False  # whether it has tried pieces for them
     num_pooled: int = 0  # candidates that gave way to one region for all
     proven: Proven | None = None
+    leads: tuple[np.ndarray, ...] = ()  # points that may be in modes whose seeds a map has dropped
 
     def count_turns(self, proposer: Callable) -> int:
         return sum(earlier is proposer for earlier, _ in self.turns)

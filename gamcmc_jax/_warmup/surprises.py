@@ -28,7 +28,7 @@ def follow_surprises(context: Context, race: Race) -> Race:
         return race
     evaluator, fold, candidates = context.evaluator, race.found.fold, race.candidates
     samples = race.samples[:: 1 + len(race.samples) // context.budget.allowance]
-    given = fold.fold(np.vstack([samples, evaluator.best_point]))
+    given = fold.fold(np.vstack([samples, *race.leads, evaluator.best_point]))
     pools = [(given, evaluator.values(given)), *_best_probes(context, fold, candidates)]
     pools += [(candidate.draws.points, candidate.draws.logdensities) for candidate in candidates]
     return with_peaks_from(context, race, *map(np.concatenate, zip(*pools, strict=True)))
