@@ -49,9 +49,8 @@ TRAJECTORY = 3.0  # in a region's own units, lengths uniform up to here leave a 
 # The work in one draw.
 LONG_RUN_SECONDS = 4.0  # nominal; a longer run makes each draw cheaper
 CHEAP_DRAW_ESS = 0.15  # which still leaves each default chain enough for a sound R-hat
-# With a target: the least that a draw is worth, to save memory; and what it is worth if that costs
-# little. Thinning as far as this wastes about a seventh of the steps.
-KEPT_DRAW_ESS = (0.1, 0.7)
+KEPT_DRAW_ESS = 0.1  # with a target, draws that are worth less than this are always thinned
+FRESH_DRAW_ESS = 0.7  # and up to this, if that costs little; about a seventh of the steps are lost
 
 # Levels, in the schedule of windows.
 PIECE_LEVEL = 2  # a piece starts from draws of its mode, so it needs no short windows to get there
@@ -420,7 +419,7 @@ HOST_DENSITY_SHARE = 0.15  # of the density's own time, as the loop's batches ma
 
 # The plan of the run.
 MAX_DRAW_COST = 100  # gradients; thinning for mode weights stops here
-MAX_THINNING = 40  # with a target; a trial can't measure an ESS that is any lower
+MAX_THINNING = 10  # with a target, where thinning is only to save memory
 MAX_DRAW_SHARE = 0.1  # of `max_seconds`, for one draw of every chain
 LEAST_DRAW_COST = 3  # evaluations: a jump and the shortest trajectory
 COSTLY_ROW_SECONDS = 2e-4  # above this, even a few chains hide a call's overhead

@@ -66,11 +66,10 @@ AMPLE_NEED = 0.4  # with over twice the target, the largest of many R-hats is hi
 AMPLE_RHAT = 1.02  # and then need only keep this bound
 MIN_DRAWS = 100  # for each chain; fewer can't show its autocorrelation
 GROWTH = (1.1, 2.0)  # between checks: less would check too often, and more would overshoot
-WORST_ESS = 0.01  # for each step; a run that does worse than this gives up
-FREE_THINNING = 4  # steps; a trial that asks for more in each draw has shown a run to need longer
+WORST_ESS = 0.01  # for each draw; a run that does worse than this gives up
 MAX_DRAWS = 10**7  # for each chain, so that its steps can be counted in 32 bits
 HOPELESS_NEED = 4  # times the most draws allowed; no error in an ESS is that large
-HOPELESS_AFTER = (0.2, 2000)  # a share of those draws, and of steps; earlier, a poor ESS is noise
+HOPELESS_AFTER = (0.2, 2000)  # a share of those draws and a count; earlier, a poor ESS is noise
 MIN_VARIATION = 1e-5  # of its size; a site that varies less is constant but for rounding
 SITE_BYTES = 2e8  # of deterministic sites that are computed only to judge their mixing
 

@@ -95,8 +95,7 @@ def resume_target(
         total = most = run.num_draws + check_count("num_draws", num_draws, minimum=0)
     if options.target_ess is not None:
         if num_draws is None:
-            most = usual_limit(options.target_ess, len(run.draws), run.sampler.thinning)
-            most += run.num_draws
+            most = run.num_draws + usual_limit(options.target_ess, len(run.draws))
         total = run.num_draws
         run = dataclasses.replace(
             run, target_ess=options.target_ess, max_draws=most, planned_draws=total

@@ -165,9 +165,7 @@ def sample_target(rng_key: Array, target: Target, options: Options) -> Result:
             if result is not None:
                 wasted = {"first attempt": sum(result.num_evaluations.values())}
                 run = dataclasses.replace(run, evaluations=wasted | run.evaluations)
-            result = draw_and_check(
-                run, run.planned_draws, run.max_draws, target, density, options, checkpoints
-            )
+            result = draw_and_check(run, *lengths, target, density, options, checkpoints)
         except (KeyboardInterrupt, Exception) as error:
             if result is None:
                 raise
@@ -244,9 +242,6 @@ def _tuned_run(
         )
         doubts = [*doubts, Doubt("warm_up_cut_short", message)]
         warn(message)
-    first, most = lengths
-    if plan.target_ess and not options.num_draws:
-        most = stopping.usual_limit(plan.target_ess, plan.num_chains, sampler.thinning)
     draws, info = no_draws(plan.num_chains, layout)
     # A search keeps what it climbed to, which is all that it has in place of samples.
     samples = race.samples if len(race.samples) else report.best_points
@@ -259,9 +254,9 @@ def _tuned_run(
         reference=reference,
         key_words=draw_words(context.rng),
         steps_per_draw=sampler.thinning * int(options.thinning),
-        planned_draws=first,
+        planned_draws=lengths[0],
         target_ess=plan.target_ess or 0,
-        max_draws=most,
+        max_draws=lengths[1],
         draws=draws,
         info=info,
         positions=starts.astype(layout.dtype),

@@ -40,10 +40,8 @@ def first_check(target_ess: int, num_chains: int) -> int:
     return _whole_chunks(max(thresholds.MIN_DRAWS, target_ess / num_chains))
 
 
-def usual_limit(target_ess: int, num_chains: int, thinning: int = 1) -> int:
-    """Return the most draws of each chain, with the warm-up's own `thinning`."""
+def usual_limit(target_ess: int, num_chains: int) -> int:
     most = max(thresholds.MIN_DRAWS, target_ess / num_chains) / thresholds.WORST_ESS
-    most /= min(thinning, thresholds.FREE_THINNING)
     return min(_whole_chunks(most), thresholds.MAX_DRAWS)
 
 
@@ -59,8 +57,7 @@ def judge(run: Run, model: Model | None, most: int) -> Verdict:
         return Verdict(done, done)
     most = int(min(most, draws_that_fit(len(run.draws), run.layout) + done / 2))
     share, count = thresholds.HOPELESS_AFTER
-    is_known = done >= share * most and done * run.sampler.thinning >= count
-    is_hopeless = is_known and need * done > thresholds.HOPELESS_NEED * most
+    is_hopeless = need * done > thresholds.HOPELESS_NEED * most and done >= max(share * most, count)
     if done < most and not is_hopeless:
         wanted = _whole_chunks(done * np.clip(need, *thresholds.GROWTH))
         return Verdict(int(min(wanted, most)), int(max(wanted, done * need)))

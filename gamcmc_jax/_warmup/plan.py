@@ -94,9 +94,9 @@ def _thinning_for_target(context: Context, trial: Trial, plan: Plan) -> int:
 
     A quantity that mixes quickly, but for a rare corner, would otherwise claim too large an ESS.
     """
-    least, wanted = np.divide(thresholds.KEPT_DRAW_ESS, trial.ess)
+    least = np.clip(thresholds.KEPT_DRAW_ESS / trial.ess, 1, thresholds.MAX_THINNING)
     affordable = context.budget.allowance / (plan.wanted_ess * trial.moves.cost)
-    return int(np.clip(np.clip(affordable, least, wanted), 1, thresholds.MAX_THINNING))
+    return int(max(least, min(thresholds.FRESH_DRAW_ESS / trial.ess, affordable)))
 
 
 def choose_thinning(context: Context, trial: Trial, plan: Plan) -> Sampler:
