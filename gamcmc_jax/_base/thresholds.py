@@ -122,7 +122,6 @@ SITE_PROBE_STEP = 0.3  # in z: well clear of rounding, and well within the mass
 # A map from drivers.
 SMALL_SHARE = 0.06  # of the largest leaf; one no larger is a driver without a test
 SMALL_LEAF = (4, 12)  # coordinates: the sizes at which a leaf is always and at most that small
-NARROWED = 0.01  # of its usual width; a scale itself keeps about its width all down a neck
 MAX_DRIVERS = 20  # each adds terms to every other coordinate
 TESTED_DRIVERS = 4  # the most that each of the two tests may add
 DRIVER_PROBES = 16  # random steps, whose spread gives each test its standard error
@@ -141,6 +140,7 @@ MAX_REFIT_LOSS = 3.0  # of log density; a fit that is this much worse than the l
 
 # The funnels of a small density.
 MAX_FUNNEL_SIZE = 64  # each draw costs two gradients for each coordinate
+MAX_NECK_SIZE = 256  # the same, where a neck has been seen and no other map serves
 FUNNEL_POINTS = 32  # draws, of which some lie toward any neck
 FUNNEL_AGREEMENT = 0.9  # of those draws, at which a scale must act the same way
 # On a log precision, for one sd of a scale. Even a group with strong data narrows far down a neck.
@@ -362,12 +362,10 @@ MIN_SLAB_GAIN = 0.3  # in held-out log likelihood; about that of doubling one wi
 # Tails along one coordinate.
 TAIL_REACH = (3, 200)  # widths; local moves cover less, and few probes would land beyond
 TAIL_PROBE_SHARE = 1 / 3  # of the widened probes; each is far likelier to land on mass
-TAIL_EXCESS = 10.0  # in log density; chains come and go often enough where it is less
 MIN_TAIL_SHARE = 0.004  # of the mass, on one side; a short run could not tell less from none
 TAILS = (10_000, 2, 16)  # the heaviest, at each turn
-TAIL_STAY = 3  # times the steps for one effective draw, for which chains from a tail are watched
-TAIL_STEPS = (12, 36)  # the least and the most of those
-TAIL_STAYERS = 1 / 3  # of their later draws; with more, a tail mixes some four times too slowly
+TAIL_STEPS = 12  # for which chains from a tail are watched; good local moves leave it in two
+TAIL_STAYERS = 1 / 4  # of their later draws; with more, a visit lasts some six steps or more
 MAX_TAIL_TURNS = 3  # one tail may lead to another
 
 # Regions into modes.

@@ -1,9 +1,8 @@
-"""Finding a density's drivers, and bases in which its coupled coordinates are independent."""
+"""Finding a large density's drivers, and bases in which its coupled coordinates are independent."""
 
 import itertools
 import math
 from collections.abc import Container
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,13 +13,6 @@ from gamcmc_jax._base.layout import Layout
 from gamcmc_jax._maps.drivers import Drivers
 
 
-class Neck(NamedTuple):
-    """What climbs down a funnel showed of it. With few effects, probes near the mass may not."""
-
-    is_narrowed: np.ndarray  # [p]
-    scales: list[int]  # the coordinate that leads down it, if there is one
-
-
 def find_drivers(
     evaluator: Evaluator,
     rng: np.random.Generator,
@@ -29,7 +21,6 @@ def find_drivers(
     spreads: np.ndarray,
     is_free: np.ndarray,
     series: Container[int],
-    neck: Neck,
 ) -> Drivers | None:
     """Give a map with its drivers and stretches chosen, that so far only shifts and scales.
 
@@ -37,15 +28,11 @@ def find_drivers(
     The leaves in `series` are known to be coupled, even if their data hide it at `centre`.
     """
     sizes = [math.prod(shape) for shape in evaluator.layout.shapes]
-    is_effect = neck.is_narrowed & (np.repeat(sizes, sizes) > 1)  # however short its vector is
-    small = np.flatnonzero(is_free & is_in_small_leaf(evaluator.layout) & ~is_effect)
+    small = np.flatnonzero(is_free & is_in_small_leaf(evaluator.layout))
     axes = sorted(small.tolist(), key=np.repeat(sizes, sizes).__getitem__)[: thresholds.MAX_DRIVERS]
     is_child = is_free & ~np.isin(np.arange(len(centre)), axes)
     if len(axes) + thresholds.TESTED_DRIVERS <= thresholds.MAX_DRIVERS:
-        known = [axis for axis in neck.scales if is_child[axis]]
-        axes += _tested_drivers(
-            evaluator, rng, centre, widths * is_child, spreads * is_child, known
-        )
+        axes += _tested_drivers(evaluator, rng, centre, widths * is_child, spreads * is_child)
         is_child[axes] = False
     if not axes or not is_child.any():
         return None
@@ -72,7 +59,6 @@ def _tested_drivers(
     centre: np.ndarray,
     widths: np.ndarray,
     spreads: np.ndarray,
-    known: list[int],
 ) -> list[int]:
     """Give the coordinates that change the others' curvature, or that move with all of them."""
     slopes = evaluator.values_and_gradients(centre)[1]
@@ -87,8 +73,7 @@ def _tested_drivers(
     count = min(thresholds.TESTED_DRIVERS, np.count_nonzero(widths) // 2)
     found = np.argsort(-effects_on(widths))[:count]
     effects = effects_on(np.where(np.isin(np.arange(len(centre)), found), 0, widths))
-    found = found[(effects[found] > thresholds.MIN_SCALE_EFFECT) & ~np.isin(found, known)]
-    found = np.append(np.array(known, int), found)[: thresholds.TESTED_DRIVERS]
+    found = found[effects[found] > thresholds.MIN_SCALE_EFFECT]
     steps = np.where(np.isin(np.arange(len(centre)), found), 0, widths)
     ahead, behind = evaluator.values_and_gradients(centre + np.stack([steps, -steps]) / 4)[1]
     pulls = np.abs(2 * (behind - ahead) * steps - (steps > 0))

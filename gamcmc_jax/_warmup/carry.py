@@ -81,14 +81,16 @@ def carried_race(race: Race, old: Context, successors: list[Chains]) -> Race:
 
 
 def _leads(seeds: list[Seed], old: Context, chains: Chains) -> tuple[np.ndarray, ...]:
-    """Give the bodies and necks, each lifted to the mass in the funnel's own coordinates.
+    """Give the bodies, and the bodies and necks lifted to the mass in the mapped coordinates.
 
     Their other coordinates may be all that the search has seen of some mode.
     """
-    drivers = chains.context.evaluator.density.coordinates.drivers
+    drivers, rest = chains.context.evaluator.density.coordinates.drivers, []
     is_mapped = drivers.is_child | np.isin(np.arange(old.size), drivers.axes)
-    points = [np.where(is_mapped, chains.centre, s.point) for s in seeds if not s.is_peak]
-    return () if is_mapped.all() else tuple(points)
+    bodies = [seed.point for seed in seeds if not (seed.is_peak or seed.is_neck)]
+    if not is_mapped.all():
+        rest = [np.where(is_mapped, chains.centre, s.point) for s in seeds if not s.is_peak]
+    return (*_finite(carried(np.reshape(bodies, (-1, old.size)), old, chains.context)), *rest)
 
 
 def _carried_ends(ends: Climb, old: Context, chains: Chains) -> Climb:

@@ -17,7 +17,7 @@ from gamcmc_jax._base.context import Context
 from gamcmc_jax._folds.fold import Fold
 from gamcmc_jax._maps.driven import DrivenDensity
 from gamcmc_jax._maps.drivers import Drivers
-from gamcmc_jax._maps.find_drivers import Neck, find_drivers, is_in_small_leaf
+from gamcmc_jax._maps.find_drivers import find_drivers, is_in_small_leaf
 from gamcmc_jax._maps.find_funnels import find_funnels
 from gamcmc_jax._maps.fit_drivers import funnel_gain, refit_drivers
 from gamcmc_jax._maps.fit_sites import fit_likelihood, row_width, symmetrised
@@ -89,17 +89,19 @@ def map_funnel(context: Context, hierarchy: Hierarchy, race: Race) -> list[Chain
     holder = Chains(context, first).moved_to(context)
     if hierarchy.sites and not hierarchy.series and holder.stiffness < thresholds.GOOD_STIFFNESS:
         return []  # its sites were tried under a map of their own, and little is left to gain
-    is_free = ~_is_moved_by(race.found.fold, holder)
-    evaluator, rng, scales = context.evaluator, context.rng, _scales_of(holder)
-    if is_small:
-        drivers = find_funnels(evaluator, _some_draws(context, race), *scales, is_free)
-    else:
-        neck = _neck_of(race, first)
-        drivers = find_drivers(evaluator, rng, *scales, is_free, hierarchy.series, neck)
-    challenger = _driven(holder, drivers, bool(hierarchy.series)) if drivers else None
-    # A stiffness says little of a neck, and a map of the funnel alone can do the rest no harm.
-    gain = thresholds.CENTRED_MAP_GAIN if is_small and has_neck else thresholds.MIN_MAP_GAIN
-    if not challenger or _better(challenger.moved_to(context), challenger, gain) is not challenger:
+    is_free, scales = ~_is_moved_by(race.found.fold, holder), _scales_of(holder)
+    challenger = None
+    if not is_small:
+        drivers = find_drivers(context.evaluator, context.rng, *scales, is_free, hierarchy.series)
+        challenger = _challenger(holder, drivers, thresholds.MIN_MAP_GAIN, bool(hierarchy.series))
+    # A map of everything misses a funnel of a few coordinates among many.
+    is_affordable = context.size <= thresholds.MAX_NECK_SIZE and not hierarchy.series
+    if is_small or (not challenger and has_neck and is_affordable):
+        drivers = find_funnels(context.evaluator, _some_draws(context, race), *scales, is_free)
+        # A stiffness says little of a neck, and a map of the funnel alone can do the rest no harm.
+        gain = thresholds.CENTRED_MAP_GAIN if has_neck else thresholds.MIN_MAP_GAIN
+        challenger = _challenger(holder, drivers, gain, False)
+    if challenger is None:
         return []
     own = dataclasses.replace(challenger.candidate, seed=first.seed)
     successors = [dataclasses.replace(challenger, candidate=own)]
@@ -122,18 +124,6 @@ def _may_repay(context: Context, heaviest: Candidate, is_small: bool) -> bool:
     return heaviest.mass.overlap < enough and heaviest.efficiency * cost < context.budget.wanted_ess
 
 
-def _neck_of(race: Race, body: Candidate) -> Neck:
-    """Give what is far narrower in most of the search's necks than in the body, and what leads."""
-    necks, units = [s for s in race.found.seeds if s.is_neck], body.gaussian.stiffnesses()
-    widths = np.median([s.widths for s in necks] or [1 / units], axis=0)
-    is_narrowed = widths * units < thresholds.NARROWED
-    if is_narrowed.sum() < 2:  # one coordinate alone may only have met a spike at a data point
-        return Neck(np.zeros(len(units), bool), [])
-    # A scale is far out in all of them, and a coordinate that only tells modes apart is not.
-    shifts = np.min([np.abs(s.point - body.gaussian.mean) for s in necks], axis=0) * units
-    return Neck(is_narrowed, [int(np.argmax(shifts * ~is_narrowed))])
-
-
 def _scales_of(chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give a typical draw, with the conditional sds there, and the marginal sds."""
     guess = 1 / chains.candidate.gaussian.stiffnesses()
@@ -147,6 +137,16 @@ def _some_draws(context: Context, race: Race) -> np.ndarray:
     chances = softmax([candidate.mass.lower for candidate in race.candidates])
     owners = context.rng.choice(len(chances), thresholds.FUNNEL_POINTS, p=chances)
     return np.stack([context.rng.choice(race.candidates[k].draws.points) for k in owners])
+
+
+def _challenger(
+    holder: Chains, drivers: Drivers | None, gain: float, is_series: bool
+) -> Chains | None:
+    """Give chains under a map with any such drivers, if their draws are cheaper by that factor."""
+    chains = _driven(holder, drivers, is_series) if drivers else None
+    if chains is None or _better(chains.moved_to(holder.context), chains, gain) is not chains:
+        return None
+    return chains
 
 
 def _driven(inner: Chains, drivers: Drivers, is_series: bool) -> Chains | None:

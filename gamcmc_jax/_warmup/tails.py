@@ -36,7 +36,7 @@ def follow_tails(context: Context, race: Race) -> Race:
     draws = _draws_of(race)
     # A step from a draw that is itself far out says nothing of the coordinate that it is along.
     landings = _probed(context, race, draws.at(_excesses(race, draws) < thresholds.SURPRISE))
-    landings = landings.at(_excesses(race, landings) > thresholds.TAIL_EXCESS)
+    landings = landings.at(_excesses(race, landings) > thresholds.FAR_EXCESS)
     if landings.shares.sum() < thresholds.LIGHT:
         return race
     order = np.argsort(context.rng.exponential(size=len(landings.shares)) / landings.shares)
@@ -106,30 +106,32 @@ def _in_tails(context: Context, race: Race, landings: _Points) -> list[Candidate
     groups = np.unique(np.stack([owners, sides]), axis=1, return_inverse=True)[1]
     totals, copies = np.bincount(groups, landings.shares * is_heavy), []
     for group in np.argsort(-totals)[: context.budget.afford(*thresholds.TAILS)]:
-        if totals[group] > thresholds.MIN_SPLIT_SHARE:
-            own, parent = landings.at(groups == group), owners[groups == group][0]
+        own, parent = landings.at(groups == group), race.candidates[owners[groups == group][0]]
+        # Where no jump is accepted, a piece would only add a border.
+        has_jumps = parent.mass.overlap > thresholds.HOPELESS_OVERLAP
+        if totals[group] > thresholds.MIN_SPLIT_SHARE and has_jumps:
             starts = context.rng.choice(
                 own.points, thresholds.MAX_STARTS, p=own.shares / own.shares.sum()
             )
             bound = min(np.log(totals[group]), 0)
-            copies.append(
-                dataclasses.replace(race.candidates[parent], starts=starts, log_share_bound=bound)
-            )
+            copies.append(dataclasses.replace(parent, starts=starts, log_share_bound=bound))
     return copies
 
 
 def _slow_tails(context: Context, race: Race, copies: list[Candidate]) -> list[Candidate]:
-    """Give a piece for each tail that local moves are slow to leave, and so as slow to enter."""
+    """Give a piece for each tail that local moves are slow to leave, and so as slow to enter.
+
+    Jumps within the regions would give the bulk its ESS long before chains had been there.
+    """
     if not copies:
         return []
-    fold, ess = race.found.fold, np.median([own.ess for own in copies])
-    num_steps = int(np.clip(thresholds.TAIL_STAY / (ess + 1e-9), *thresholds.TAIL_STEPS))
+    fold = race.found.fold
     windows = run_window(
         context,
         fold,
         copies,
         lambda points: np.where(fold.contains(points), 0, -np.inf),
-        (2 * count_chains(context, 2 * len(copies)), num_steps),
+        (2 * count_chains(context, 2 * len(copies)), thresholds.TAIL_STEPS),
         thresholds.MAX_LEAPFROG_STEPS,
     )
     pieces = []

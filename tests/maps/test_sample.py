@@ -115,14 +115,14 @@ def plain_groups(x):
 PLAIN_STARTS = np.append([1, -1], Y) + 0.3 * np.random.default_rng(1).normal(size=(16, len(Y) + 2))
 
 
-@pytest.mark.parametrize("is_flat", [True, False])
-def test_a_funnel_of_two_effects_gets_a_map(is_flat):
+@pytest.mark.parametrize(("is_flat", "size"), [(True, 9), (False, 9), (True, 70)])
+def test_a_funnel_of_two_effects_gets_a_map(is_flat, size):
     def logdensity(x):
         log_scale, effects, rest = (x[0], x[1:3], x[3:]) if is_flat else x
         prior = log_scale - jnp.exp(2 * log_scale) / 2 - 2 * log_scale
         return prior - (jnp.sum(effects**2) * (jnp.exp(-2 * log_scale) + 1) + jnp.sum(rest**2)) / 2
 
-    starts = 0.5 * np.random.default_rng(0).normal(size=(16, 9))
+    starts = 0.5 * np.random.default_rng(0).normal(size=(16, size))
     starts = starts if is_flat else (starts[:, 0], starts[:, 1:3], starts[:, 3:])
     context, sources = setting(logdensity, starts, 1000)
     hierarchy = Hierarchy(logdensity, context.evaluator.layout)

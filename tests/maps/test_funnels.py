@@ -1,0 +1,92 @@
+"""Funnels in small plain densities, beside other coordinates that a map must leave alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+
+import gamcmc_jax as gam
+from gamcmc_jax._maps.hierarchy import Hierarchy
+from gamcmc_jax._warmup import carry
+from gamcmc_jax._warmup.warm_up import race_for
+from tests.sampling.checks import assert_mean
+from tests.seeds import fixed_rng
+from tests.warmup.contexts import PLAN, noise, setting, share_where
+
+COUNT = 5
+LOG_SCALES = np.linspace(-14, 3, 1701)
+
+
+def funnel(x):
+    """A half-normal scale, and effects with one reading of zero each."""
+    log_scale, effects = x[0], x[1:]
+    prior = log_scale - jnp.exp(2 * log_scale) / 2 - len(effects) * log_scale
+    return prior - jnp.sum(effects**2) * (jnp.exp(-2 * log_scale) + 1) / 2
+
+
+def quantile_of_log_scale(level):
+    variances = np.exp(2 * LOG_SCALES)
+    masses = special.softmax(LOG_SCALES - variances / 2 - COUNT * np.log1p(variances) / 2)
+    return np.interp(level, np.cumsum(masses) - masses / 2, LOG_SCALES)
+
+
+def walls(x):
+    return jnp.where(jnp.all(x > 0), -jnp.sum(x**2) / 2, -jnp.inf)
+
+
+def heavy_modes(x):
+    offsets = jnp.stack([x - 6, 2 * (x + 6)])
+    return jax.nn.logsumexp(-2.5 * jnp.log1p(offsets**2 / 4).sum(axis=1), b=jnp.array([1, 8.0]))
+
+
+def beside(rest):
+    return lambda x: funnel(x[: 1 + COUNT]) + rest(x[1 + COUNT :])
+
+
+def raced(logdensity, starts, is_searched=False):
+    context, sources = setting(logdensity, starts, 1000, is_searched)
+    context, race = race_for(
+        context, sources, PLAN, Hierarchy(logdensity, context.evaluator.layout)
+    )
+    return context.evaluator.density.coordinates, race
+
+
+@pytest.mark.parametrize(
+    ("rest", "places"), [(walls, [1, 1]), (heavy_modes, [6, -6])], ids=["walls", "modes"]
+)
+def test_only_the_funnels_own_coordinates_are_mapped(rest, places):
+    starts = 0.2 * noise(16, COUNT + 4)
+    starts[:, 1 + COUNT :] += np.resize(places, (16, 1))
+    drivers = raced(beside(rest), starts)[0].drivers
+    assert drivers.axes.tolist() == [0]
+    assert np.flatnonzero(drivers.is_child).tolist() == list(range(1, 1 + COUNT))
+
+
+def test_a_neck_beside_walls_has_its_mass():
+    starts = 0.2 * noise(16, COUNT + 4) + (np.arange(COUNT + 4) > COUNT)
+    result = gam.sample(jax.random.key(0), beside(walls), starts, target_ess=2000)
+    for level in (0.02, 0.1, 0.5):
+        assert_mean(result.draws[..., 0] < quantile_of_log_scale(level), level, 0.02)
+
+
+def test_skew_in_each_coordinate_is_no_funnel():
+    assert raced(lambda x: jnp.sum(x - jnp.exp(x)), noise(16, 8))[0] is None
+
+
+@pytest.mark.parametrize("has_leads", [True, False])
+def test_modes_whose_climbs_all_ran_down_the_neck_outlive_the_map(monkeypatch, has_leads):
+    centres = 6 * fixed_rng(0).normal(size=(24, 12))
+    if not has_leads:
+        monkeypatch.setattr(carry, "_leads", lambda *_: ())
+
+    def modes(x):
+        return jax.nn.logsumexp(-jnp.sum((x - centres) ** 2, axis=1) * 8)
+
+    def owner(x):
+        return np.sum((x[:, None, 1 + COUNT :] - centres) ** 2, axis=-1).argmin(axis=1)
+
+    starts = np.hstack([0.2 * noise(4, 1 + COUNT), centres[:4]])
+    race = raced(beside(modes), starts, is_searched=True)[1]
+    shares = [share_where(race, lambda x, k=k: owner(x) == k) for k in range(len(centres))]
+    assert np.allclose(shares, 1 / len(centres), rtol=0.5) == has_leads
