@@ -50,7 +50,8 @@ TRAJECTORY = 3.0  # in a region's own units, lengths uniform up to here leave a 
 LONG_RUN_SECONDS = 4.0  # nominal; a longer run makes each draw cheaper
 CHEAP_DRAW_ESS = 0.15  # which still leaves each default chain enough for a sound R-hat
 KEPT_DRAW_ESS = 0.1  # with a target, draws that are worth less than this are always thinned
-FRESH_DRAW_ESS = 0.7  # and up to this, if that costs little; about a seventh of the steps are lost
+FRESH_DRAW_ESS = 1.5  # that the steps of a draw are worth, unless the regions fit closely
+CLOSE_OVERLAP = 0.97  # as for an ordinary regression, which has no corners to linger in
 
 # Levels, in the schedule of windows.
 PIECE_LEVEL = 2  # a piece starts from draws of its mode, so it needs no short windows to get there

@@ -89,21 +89,24 @@ def with_host_steps(evaluator: Evaluator, sampler: Sampler, plan: Plan) -> Sampl
     return sampler._replace(host_steps=count if count >= least else 0)
 
 
-def _thinning_for_target(context: Context, trial: Trial, plan: Plan) -> int:
-    """Give the steps that make draws nearly independent, as far as one allowance pays for them.
+def _thinning_for_target(context: Context, trial: Trial, plan: Plan, overlap: float) -> int:
+    """Give the steps in a draw: enough to make it fresh, as far as a precaution can pay for them.
 
-    A quantity that mixes quickly, but for a rare corner, would otherwise claim too large an ESS.
+    Where the regions fit loosely, chains come to some corners seldom and then stay. A short run
+    can't see that, and would claim too large an ESS for whatever depends on those corners.
     """
     least = np.clip(thresholds.KEPT_DRAW_ESS / trial.ess, 1, thresholds.MAX_THINNING)
-    affordable = context.budget.allowance / (plan.wanted_ess * trial.moves.cost)
+    if overlap > thresholds.CLOSE_OVERLAP:
+        return int(least)
+    affordable = context.budget.allowance / (2 * plan.wanted_ess * trial.moves.cost)
     return int(max(least, min(thresholds.FRESH_DRAW_ESS / trial.ess, affordable)))
 
 
-def choose_thinning(context: Context, trial: Trial, plan: Plan) -> Sampler:
+def choose_thinning(context: Context, trial: Trial, plan: Plan, overlap: float) -> Sampler:
     """Give the trial's sampler with the steps and the trajectory that one draw should take."""
     sampler, moves = trial.sampler, trial.moves
     if plan.num_steps is None:
-        return sampler._replace(thinning=_thinning_for_target(context, trial, plan))
+        return sampler._replace(thinning=_thinning_for_target(context, trial, plan, overlap))
     seconds = plan.usual_steps * moves.cost * context.evaluator.row_seconds
     # Where crossing is hard, take several steps for each draw, up to a fixed cost.
     wanted = np.round(thresholds.THINNED_ESS / trial.mode_ess)

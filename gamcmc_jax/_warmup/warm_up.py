@@ -35,7 +35,7 @@ from gamcmc_jax._warmup.plan import (
 from gamcmc_jax._warmup.race import run_race
 from gamcmc_jax._warmup.report import WarmupReport
 from gamcmc_jax._warmup.salvage import best_point_alone
-from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares
+from gamcmc_jax._warmup.state import Candidate, Kind, Race, log_shares, mean_overlap
 from gamcmc_jax._warmup.trials import TrialRunner
 
 
@@ -170,15 +170,12 @@ def _by_trials(
     starts = starting_points(context, race.found.fold, race.candidates, count)
     runner = TrialRunner(context, report, starts, plan.mesh)
     runner, first = pilot.with_label_jumps(runner, first)
-    jumps = first.moves.num_label_jumps
+    jumps, overlap = first.moves.num_label_jumps, mean_overlap(race.candidates)
     # Unless all copies weigh the same, only the trials' chains know their weights.
     examples = runner.starts if jumps > 1 else None
     if race.proven and race.proven.moves.num_label_jumps == jumps:
-        return (
-            choose_thinning(context, pilot.as_proven(first, report, race.proven), plan),
-            report,
-            examples,
-        )
+        proven = pilot.as_proven(first, report, race.proven)
+        return choose_thinning(context, proven, plan, overlap), report, examples
 
     lone = race.candidates[0]
     steps = plan.usual_steps or (plan.target_ess or 0) / (lone.ess + 0.01)
@@ -198,7 +195,7 @@ def _by_trials(
     if any(trial.divergent for trial in trials) and not evaluator.is_late:
         best = pilot.reduce_step_size(runner.on(best.report), best)
 
-    return choose_thinning(context, best, plan), best.report, examples
+    return choose_thinning(context, best, plan, overlap), best.report, examples
 
 
 def starting_points(
