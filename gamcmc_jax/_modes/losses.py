@@ -118,7 +118,11 @@ def _weighed(
     returns = layer.unfold(images, labels[rows])
     floors = np.minimum(logdensities[rows], evaluator.values(returns))
     is_elsewhere = ~is_level(evaluator, points[rows], returns, floors - thresholds.LABEL_VALLEY)
-    is_cut_off = lowest < families[rows] - thresholds.LABEL_VALLEY
+    # Crossing block by block is slow, and is worth it only where the peaks are too many to list.
+    spreads = families - logdensities - layer.log_volume(labels)
+    is_listable = np.all(spreads[rows] < thresholds.MAX_FAMILY_SPREAD)
+    depth = thresholds.COPY_VALLEY if is_listable else thresholds.LABEL_VALLEY
+    is_cut_off = lowest < families[rows] - depth
     return points[rows], bool(np.any(is_light | is_elsewhere | is_cut_off))
 
 

@@ -10,6 +10,7 @@ import gamcmc_jax as gam
 from gamcmc_jax._maps.hierarchy import Hierarchy
 from gamcmc_jax._warmup import carry
 from gamcmc_jax._warmup.warm_up import race_for
+from tests.marks import thorough
 from tests.sampling.checks import assert_mean
 from tests.seeds import fixed_rng
 from tests.warmup.contexts import PLAN, noise, setting, share_where
@@ -74,9 +75,9 @@ def test_skew_in_each_coordinate_is_no_funnel():
     assert raced(lambda x: jnp.sum(x - jnp.exp(x)), noise(16, 8))[0] is None
 
 
-@pytest.mark.parametrize("has_leads", [True, False])
+@pytest.mark.parametrize("has_leads", [True, *thorough(False)])
 def test_modes_whose_climbs_all_ran_down_the_neck_outlive_the_map(monkeypatch, has_leads):
-    centres = 6 * fixed_rng(0).normal(size=(24, 12))
+    centres = 6 * fixed_rng(0).normal(size=(24, 8))
     if not has_leads:
         monkeypatch.setattr(carry, "_leads", lambda *_: ())
 

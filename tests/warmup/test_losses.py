@@ -48,6 +48,12 @@ def test_blocks_are_kept_only_if_they_can_switch_one_by_one(model, loose, tight)
     assert share_of_seeds(found, lambda x: x.mean() < 0) == pytest.approx(0.5, abs=0.05)
 
 
+def test_a_few_heavy_peaks_are_listed_though_blocks_could_cross_their_valley():
+    found = search(*setting(hierarchy(1.15), 2 * noise(100, 8), 1000))  # it is under 5 deep
+    assert not found.fold.layers and not found.has_unlisted
+    assert share_of_seeds(found, lambda x: x.mean() < 0) == pytest.approx(0.5, abs=0.05)
+
+
 def test_a_joint_mode_that_passes_for_blocks_keeps_its_peak_and_the_real_blocks_stay():
     # They suggest blocks of the first coordinate and of the next two, which the last mode defies.
     modes = np.array([[0.0, 0, 0], [0, 9, 9], [0, -9, -9], [6, 0, 3.5]])
