@@ -12,7 +12,6 @@ import numpy as np
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.evaluator import Evaluator
 from gamcmc_jax._maps.drivers import Drivers
-from gamcmc_jax._modes.widths import widths_at
 
 
 class _Curvature(NamedTuple):
@@ -24,7 +23,7 @@ class _Curvature(NamedTuple):
 
 def find_funnels(
     evaluator: Evaluator,
-    points: np.ndarray,
+    draws: tuple[np.ndarray, np.ndarray],
     centre: np.ndarray,
     widths: np.ndarray,
     spreads: np.ndarray,
@@ -32,9 +31,10 @@ def find_funnels(
 ) -> Drivers | None:
     """Give a map of the funnels that so far only shifts and scales, or None if there are none.
 
-    `widths` and `spreads` are conditional and marginal sds. Only what `is_free` takes part.
+    `draws` are [n, p] points with their conditional sds, `widths` are those at the centre, and
+    `spreads` are marginal sds. Only what `is_free` takes part.
     """
-    couplings, effects = _curvature_at(evaluator, points, widths, spreads)
+    couplings, effects = _curvature_at(evaluator, *draws, spreads)
     funnels = dict(_funnels(effects * np.outer(is_free, is_free)))
     if not funnels:
         return None
@@ -49,10 +49,9 @@ def find_funnels(
 
 @np.errstate(all="ignore")  # a probe beyond a wall gets no weight
 def _curvature_at(
-    evaluator: Evaluator, points: np.ndarray, guess: np.ndarray, spreads: np.ndarray
+    evaluator: Evaluator, points: np.ndarray, widths: np.ndarray, spreads: np.ndarray
 ) -> _Curvature:
-    widths, is_other = widths_at(evaluator, points, guess), ~np.eye(len(guess), dtype=bool)
-    reach = thresholds.WIDTH_REACH
+    reach, is_other = thresholds.WIDTH_REACH, ~np.eye(len(spreads), dtype=bool)
     steps = reach * widths[:, None] * ~is_other  # [point, axis, p]
     slopes = evaluator.values_and_gradients(points)[1][:, None]
     values, (ahead, behind) = evaluator.values_and_gradients(points[:, None] + [steps, -steps])

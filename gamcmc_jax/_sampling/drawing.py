@@ -30,7 +30,6 @@ from gamcmc_jax._sampling.checkpoints import Checkpoints
 from gamcmc_jax._sampling.options import Options
 
 _LONG_SECONDS = 60.0
-_TARGET_BURN_IN_DIVISOR = 4
 
 
 def draw_and_check(
@@ -81,9 +80,7 @@ def conclude(result: Result, checkpoints: Checkpoints) -> Result:
 def burnt_in(run: Run, evaluator: Evaluator, options: Options) -> Run:
     """Return the run with its chains moved on by some steps that are not kept."""
     stores, timer = with_room((run.draws, run.info), BURN_IN), options.timer
-    # A run to a target has few draws, each of which all but forgets the last.
-    steps = math.ceil(run.sampler.thinning / (_TARGET_BURN_IN_DIVISOR if run.target_ess else 1))
-    trial = dataclasses.replace(run, key_words=~run.key_words, steps_per_draw=steps)
+    trial = dataclasses.replace(run, key_words=~run.key_words, steps_per_draw=run.sampler.thinning)
     counts: list[int] = []
     timer.start_stage(0.6, grace=0.02)
     is_short = timer.room() < len(run.draws) * trial.steps_per_draw * run.sampler.moves.cost

@@ -97,7 +97,8 @@ def map_funnel(context: Context, hierarchy: Hierarchy, race: Race) -> list[Chain
     # A map of everything misses a funnel of a few coordinates among many.
     is_affordable = context.size <= thresholds.MAX_NECK_SIZE and not hierarchy.series
     if is_small or (not challenger and has_neck and is_affordable):
-        drivers = find_funnels(context.evaluator, _some_draws(context, race), *scales, is_free)
+        draws = _some_draws(context, race, guess=scales[1])
+        drivers = find_funnels(context.evaluator, draws, *scales, is_free)
         # A stiffness says little of a neck, and a map of the funnel alone can do the rest no harm.
         gain = thresholds.CENTRED_MAP_GAIN if has_neck else thresholds.MIN_MAP_GAIN
         challenger = _challenger(holder, drivers, gain, False)
@@ -132,11 +133,12 @@ def _scales_of(chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return chains.centre, widths, np.maximum(chains.points.std(axis=0), widths)
 
 
-def _some_draws(context: Context, race: Race) -> np.ndarray:
-    """Give a few draws from all of the modes, since one map must serve them all."""
+def _some_draws(context: Context, race: Race, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give a few draws and their widths: from all modes, since one map must serve them all."""
     chances = softmax([candidate.mass.lower for candidate in race.candidates])
     owners = context.rng.choice(len(chances), thresholds.FUNNEL_POINTS, p=chances)
-    return np.stack([context.rng.choice(race.candidates[k].draws.points) for k in owners])
+    points = np.stack([context.rng.choice(race.candidates[k].draws.points) for k in owners])
+    return points, widths_at(context.evaluator, points, guess)
 
 
 def _challenger(

@@ -138,9 +138,9 @@ def race_again(context: Context, race: Race, points: np.ndarray) -> Race:
         return run_race(context, Race(found, race.samples))
     # A seed that these points lead to was misjudged, and gets a new candidate.
     again = {k for k, seed in enumerate(race.found.seeds) if found.seeds[k].hits > seed.hits}
-    fresh = Race(found, race.samples, race.uncut or race.candidates, race.admitted - again)
-    known = {name: getattr(race, name) for name in ("num_probed", "excess", "num_pooled")}
-    return run_race(context, dataclasses.replace(fresh, **known))
+    kept, admitted = race.uncut or race.candidates, race.admitted - again
+    fresh = Race(found, race.samples, kept, admitted, race.num_probed, race.excess)
+    return run_race(context, dataclasses.replace(fresh, num_pooled=race.num_pooled))
 
 
 def tune(context: Context, race: Race, plan: Plan) -> tuple[Sampler, WarmupReport, np.ndarray]:
