@@ -166,6 +166,7 @@ NOISE_DEPTH = 2.0  # in log density; smaller noise lifts no point far above the 
 NOISE_SHARE = 0.25  # of the range; the flanks of a very narrow peak are noisy too, but far less so
 
 # Widths.
+FINEST_RESOLUTION = 2.5e-19  # so that float32 holds the square of any width
 WIDTH_ROUNDS = 16  # enough to cross all the scales that a float holds
 AXIS_PROBE_SECONDS = 1e-4  # for one probe along every axis; gradients serve beyond this
 WIDTH_PROBES = 3  # random steps; fewer would often cancel along some coordinate
@@ -201,7 +202,8 @@ BODY_MARGIN = 10  # and 1 for each dimension: how far a body's score may underst
 MAX_ROUND = 2048  # starts; linking their ends takes the square of this
 MAX_IDLE = 5  # generations of recombination that find nothing, before it stops
 STARTS_PER_PEAK = 4  # an equal peak is then missed about once in fifty
-AMPLE_HITS = 16  # of the smallest heavy basin; one a fifth of its size is then seldom missed
+SMALL_BASIN = 0.1  # of the largest; where none is smaller, the modes differ little in width
+SCREENED_PEAKS = 256  # the most often hit; ends on others are few, and are sorted as usual
 BASIN_ALLOWANCES = 5  # that the search may cost before it stops seeking such basins
 WIDENING = 1.5  # so that the next starts reach past the peaks that lay outside
 POOL_SIZE = 512  # points, which give the spread of later starts to within a few percent

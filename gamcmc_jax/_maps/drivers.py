@@ -54,6 +54,11 @@ class Drivers:
         return drivers.with_bases([np.eye(len(own)) for own in spans], [own.start for own in spans])
 
     @property
+    def is_mapped(self) -> np.ndarray:
+        """[p], whether a coordinate is a driver or is moved by them."""
+        return self.is_child | np.isin(np.arange(len(self.is_child)), self.axes)
+
+    @property
     def spans(self) -> list[slice]:
         """The coupled stretches."""
         return [slice(at, at + len(own)) for at, own in zip(self.starts, self.bases, strict=True)]

@@ -4,6 +4,7 @@ import numpy as np
 
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.evaluator import Evaluator
+from gamcmc_jax._modes.widths import resolution
 
 
 def is_lifted_by_noise(
@@ -42,7 +43,7 @@ def is_false_peak(evaluator: Evaluator, points: np.ndarray, logdensities: np.nda
 
 def _falls(evaluator: Evaluator, points: np.ndarray, logdensities: np.ndarray) -> np.ndarray:
     """Give [2, points]: by how much more than a smooth peak log Π falls, just either side."""
-    nudges = np.random.default_rng(0).uniform(-16, 16, points.shape) * evaluator.rounding(points)
+    nudges = np.random.default_rng(0).uniform(-16, 16, points.shape) * resolution(evaluator, points)
     falls = logdensities - evaluator.values(np.stack([points + nudges, points - nudges]))
     return falls - thresholds.UNBOUNDED_FALL - 16 * evaluator.rounding(logdensities)
 

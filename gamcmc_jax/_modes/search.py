@@ -23,6 +23,7 @@ from gamcmc_jax._modes.losses import find_loss, starts_without
 from gamcmc_jax._modes.periods import repeats_of
 from gamcmc_jax._modes.recombine import recombined, rival_basins
 from gamcmc_jax._modes.scout import scout
+from gamcmc_jax._modes.screen import can_screen, screened
 from gamcmc_jax._modes.seeds import Seed, absorb, best_seed, joined, shares_of, spread
 from gamcmc_jax._modes.symmetries import find_symmetries
 from gamcmc_jax._modes.wells import with_more_wells
@@ -93,8 +94,11 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
         wider = _wider(pool, found.seeds)
         is_well_hit = _hit_once(found.seeds) < thresholds.FEW_HIT_ONCE
         is_complete = gain < thresholds.MATTERS and is_well_hit and not wider
-        wants_more = wants_more or _has_small_basin(context, found)
         is_enough = is_complete and _is_ample(found) and not wants_more
+        if is_enough and _has_small_basin(found.seeds) and can_screen(context):
+            earlier, found = found, _with_screened(context, found, sources.draw, pool)
+            gain = _gain(earlier, found)
+            continue
         if is_enough or context.budget.is_spent(thresholds.SEARCH_SHARE):
             is_complete = found.is_complete and gain < thresholds.MAX_HIT_ONCE and not wider
             return dataclasses.replace(found, is_complete=is_complete and _is_ample(found))
@@ -113,6 +117,15 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
         gain = _gain(earlier, found)
         scouting = min(2 * scouting, context.budget.total // thresholds.SCOUT_PARTS)
     return found
+
+
+def _with_screened(
+    context: Context, found: SearchResult, draw: StartsFn, pool: np.ndarray
+) -> SearchResult:
+    """Give the result with whatever very many more starts lead to, and its offspring."""
+    ends = screened(context, found.fold, found.seeds, functools.partial(_drawn, context, draw))
+    more = follow(context, found, [ends])
+    return _evolved(context, _refolded(context, more, found), pool) if _gain(found, more) else more
 
 
 def follow(context: Context, found: SearchResult, families: Sequence[np.ndarray]) -> SearchResult:
@@ -244,7 +257,7 @@ def _without_losses(context: Context, found: SearchResult, ends: Climb) -> Searc
 
 def _evolved(context: Context, found: SearchResult, pool: np.ndarray) -> SearchResult:
     """Give the result after recombining its peaks, for as long as that finds mass."""
-    idle, gain, first = 0, 0.0, found
+    idle, gain = 0, 0.0
     while (count := sum(seed.is_peak for seed in found.seeds)) > 1:
         patience = min(count // thresholds.PEAKS_PER_IDLE, thresholds.MAX_IDLE)
         if idle > patience or context.budget.is_spent(thresholds.SEARCH_SHARE):
@@ -255,11 +268,6 @@ def _evolved(context: Context, found: SearchResult, pool: np.ndarray) -> SearchR
         found = _refolded(context, follow(context, found, [offspring]), earlier)
         gain = _gain(earlier, found)
         idle = idle + 1 if gain < thresholds.LIGHT else 0
-    if found.fold is first.fold:
-        drawn = [seed.hits - seed.bred_hits for seed in first.seeds]
-        pairs = zip(found.seeds, itertools.chain(drawn, itertools.repeat(0)), strict=False)
-        seeds = [dataclasses.replace(seed, bred_hits=seed.hits - own) for seed, own in pairs]
-        found = dataclasses.replace(found, seeds=seeds)
     return dataclasses.replace(found, is_complete=gain < thresholds.MATTERS)
 
 
@@ -281,12 +289,10 @@ def _is_ample(found: SearchResult) -> bool:
     return found.num_starts >= thresholds.STARTS_PER_PEAK * len(_heavy_peaks(found.seeds))
 
 
-def _has_small_basin(context: Context, found: SearchResult) -> bool:
-    """Say whether so few starts led to a heavy peak that another like it may have had none."""
-    budget = context.budget
-    if budget.care < 1 or context.evaluator.total > thresholds.BASIN_ALLOWANCES * budget.allowance:
-        return False
-    return any(s.hits - s.bred_hits < thresholds.AMPLE_HITS for s in _heavy_peaks(found.seeds))
+def _has_small_basin(seeds: Sequence[Seed]) -> bool:
+    """Say whether few climbs led to some heavy peak, so that another may have had none."""
+    hits = [seed.hits for seed in _heavy_peaks(seeds)]
+    return min(hits, default=np.inf) < thresholds.SMALL_BASIN * max(seed.hits for seed in seeds)
 
 
 def _heavy_peaks(seeds: Sequence[Seed]) -> list[Seed]:

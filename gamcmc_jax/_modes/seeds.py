@@ -18,7 +18,7 @@ from gamcmc_jax._modes.climb import Climb, climb
 from gamcmc_jax._modes.gradients import slopes_at
 from gamcmc_jax._modes.noise import is_lifted_by_noise, is_unbounded_peak
 from gamcmc_jax._modes.paths import is_level, is_level_in_mass, link
-from gamcmc_jax._modes.widths import typical_widths, widths_at
+from gamcmc_jax._modes.widths import resolution, typical_widths, widths_at
 from gamcmc_jax._regions.gaussian import Gaussian
 
 
@@ -32,7 +32,6 @@ class Seed:
     hits: int  # climbs that led here
     starts: np.ndarray  # [any, p], for chains
     is_funnel: bool = False  # it is the body of a neck
-    bred_hits: int = 0  # those of its hits that began from offspring of peaks
 
     @classmethod
     def at(
@@ -163,7 +162,8 @@ def within_circles(widths: np.ndarray, is_periodic: np.ndarray | None) -> np.nda
 
 def is_coarsely_rounded(evaluator: Evaluator, points: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Say whether a region is so narrow, for its distance from zero, that rounding distorts it."""
-    return np.any(evaluator.rounding(points) > thresholds.MAX_ROUNDING_ERROR * widths, axis=-1)
+    errors = resolution(evaluator, points)
+    return np.any(errors > thresholds.MAX_ROUNDING_ERROR * widths, axis=-1)
 
 
 def _folded(evaluator: Evaluator, fold: Fold, ends: Climb, widths: np.ndarray) -> Climb:

@@ -9,6 +9,11 @@ _MAX_CHANGE = np.log(30.0)
 _BATCH_NUMBERS = 2**22
 
 
+def resolution(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
+    """Give the least change in each coordinate that counts: its rounding, or more beside zero."""
+    return np.maximum(evaluator.rounding(points), thresholds.FINEST_RESOLUTION)
+
+
 def widths_at(evaluator: Evaluator, points: np.ndarray, guess: np.ndarray | float) -> np.ndarray:
     """Give [points, p] rough conditional standard deviations."""
     # Probes along each axis cope with flat ground and with walls, but cost p times as much.
@@ -24,7 +29,7 @@ def gradient_widths(
 ) -> np.ndarray:
     """Give units in which each row of the Hessian has length 1, from steps in all at once."""
     rng, slopes = np.random.default_rng(0), evaluator.values_and_gradients(points)[1]
-    floor = np.maximum(4 * evaluator.rounding(points), 1e-18)
+    floor = 4 * resolution(evaluator, points)
     widths, active = np.maximum(guess, floor), np.arange(len(points))
     has_grown = np.ones(points.shape, bool)
     for _ in range(thresholds.WIDTH_ROUNDS):
@@ -57,7 +62,7 @@ def axis_widths(evaluator: Evaluator, points: np.ndarray, guess: np.ndarray | fl
     logdensities = np.repeat(evaluator.values(points), points.shape[1])
     # Far from the mass, a bend of 1 would be lost in rounding.
     wanted = np.maximum(1.0, 1000 * evaluator.rounding(logdensities))
-    floor = np.log(np.maximum(4 * evaluator.rounding(points).ravel(), 1e-18))
+    floor = np.log(4 * resolution(evaluator, points).ravel())
     steps = np.maximum(np.log(np.broadcast_to(guess, points.shape)).ravel(), floor)
     low, high = floor - 1, np.full(len(steps), np.log(1e15))
 

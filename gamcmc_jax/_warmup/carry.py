@@ -85,8 +85,7 @@ def _leads(seeds: list[Seed], old: Context, chains: Chains) -> tuple[np.ndarray,
 
     Their other coordinates may be all that the search has seen of some mode.
     """
-    drivers, rest = chains.context.evaluator.density.coordinates.drivers, []
-    is_mapped = drivers.is_child | np.isin(np.arange(old.size), drivers.axes)
+    is_mapped, rest = chains.context.evaluator.density.coordinates.drivers.is_mapped, []
     bodies = [seed.point for seed in seeds if not (seed.is_peak or seed.is_neck)]
     if not is_mapped.all():
         rest = [np.where(is_mapped, chains.centre, s.point) for s in seeds if not s.is_peak]

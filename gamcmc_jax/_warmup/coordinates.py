@@ -165,12 +165,10 @@ def _driven(inner: Chains, drivers: Drivers, is_series: bool) -> Chains | None:
         new = refit_drivers(evaluator, rng, old, chains.points, renew_bases)
         return inner.context.using(DrivenDensity.of(evaluator.density, new))
 
-    is_fixed = ~np.isin(np.arange(inner.context.size), drivers.axes)
-
     def climb_fn(context: Context, starts: np.ndarray) -> Chains:
         # At z = 0, each error of a fitted map would tilt the drivers; one sd out, none does.
         starts = np.where(drivers.is_child, rng.choice([-1, 1], starts.shape), starts)
-        peak = Chains.climbed(context, starts, is_fixed).centre
+        peak = Chains.climbed(context, starts, drivers.is_child | ~drivers.is_mapped).centre
         return Chains.around(context, peak * ~drivers.is_child)
 
     density = DrivenDensity.of(evaluator.density, drivers)

@@ -72,9 +72,27 @@ def _with_drivers(
         with evaluator.timer.interruptible(), _unless_singular():
             if successors := map_funnel(context, hierarchy, race):
                 driven = successors[0].context, carried_race(race, context, successors)
-                driven[0].evaluator.stage = "race"
+                driven = driven[0], _searched_again(*driven)
         evaluator.stage = "race"
+    if driven:
+        driven[0].evaluator.stage = "race"
     return driven
+
+
+def _searched_again(context: Context, race: Race) -> Race:
+    """Give the race; or a new one, if it has several modes and the map is of a funnel alone.
+
+    Its climbs had run down the neck. Only now can they end on peaks, which breed and show blocks.
+    """
+    drivers = context.evaluator.density.coordinates.drivers
+    if len(race.candidates) == 1 or drivers.is_mapped.all():
+        return race
+    context.evaluator.stage, earlier = "search", race.found
+    known = np.stack([seed.point for seed in earlier.seeds])
+    found = search(context, Sources(np.vstack([known, *race.leads]), known=known))
+    is_complete = found.is_complete and earlier.is_complete
+    found = dataclasses.replace(found, num_starts=earlier.num_starts, is_complete=is_complete)
+    return Race(found, race.samples, leads=race.leads)
 
 
 def _unless_singular() -> contextlib.suppress:

@@ -71,6 +71,22 @@ def test_a_neck_beside_walls_has_its_mass():
         assert_mean(result.draws[..., 0] < quantile_of_log_scale(level), level, 0.02)
 
 
+def test_wells_beside_a_funnel_become_blocks_once_it_is_mapped():
+    def wells(x):
+        return jnp.sum(8 * jnp.cos(np.array([4, 5, 6, 7]) * x) - (x - 0.2) ** 2 / 2)
+
+    starts = noise(200, COUNT + 5) * np.where(np.arange(COUNT + 5) > COUNT, 1.5, 0.2)
+    [blocks] = raced(beside(wells), starts)[1].found.fold.layers
+    np.testing.assert_array_equal(blocks.is_owned, np.arange(COUNT + 5) > COUNT)
+
+
+def test_climbs_down_a_neck_at_zero_give_back_their_starts(float64):
+    # Beside zero, rounding never stops such a climb.
+    starts = 0.2 * noise(8, 17)
+    ends = gam.find_modes(funnel, starts, max_steps=1000)
+    assert ends[:, 0].min() > np.log(1e-19)
+
+
 def test_skew_in_each_coordinate_is_no_funnel():
     assert raced(lambda x: jnp.sum(x - jnp.exp(x)), noise(16, 8))[0] is None
 

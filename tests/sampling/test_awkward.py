@@ -137,7 +137,7 @@ def test_samples_far_up_a_bent_neck_vouch_for_its_mode():
         effects = (x[1:] - jnp.minimum(x[0] + 4, 0) ** 2 / 4) / jnp.exp(x[0] / 4)
         return normal_logdensity(x[0]) + normal_logdensity(effects) - 39 * x[0] / 4
 
-    result = gam.sample(KEY, logdensity, gam.find_modes(logdensity, noise(8, 40)))
+    result = gam.sample(KEY, logdensity, gam.find_modes(logdensity, noise(8, 40)), 3000)
     assert_mean(result.draws[..., 0], 0, 0.01)
 
 
@@ -181,13 +181,13 @@ def test_a_mode_with_few_entries_is_doubted_if_it_may_matter(weight, entries, bo
 
 
 @pytest.mark.thorough
-def test_a_funnel_too_large_to_cut_up_gets_a_warning():
+def test_a_funnel_too_large_to_cut_up_and_left_as_written_gets_a_warning():
     def logdensity(x):
         return (
             normal_logdensity(x[0] / 3) + normal_logdensity(x[1:] / jnp.exp(x[0] / 2)) - 35 * x[0]
         )
 
-    sample_with_warning("R-hat is", logdensity, noise(50, 71), 400)
+    sample_with_warning("R-hat is", logdensity, noise(50, 71), 400, rescale=False)
 
 
 def doubt_about(is_divergent, draws, is_rescaled=False):
