@@ -23,7 +23,6 @@ class Budget:
 
     @property
     def climb_cost(self) -> int:
-
         return thresholds.climb_cost(self.evaluator.layout.size)
 
     @property

@@ -34,7 +34,9 @@ def freeze(
     )
     weights, hits = np.bincount(modes, np.exp(shares)), _hits(race, candidates, modes)
     found = race.found
-    is_thin = found.num_starts and weights @ (hits <= 1) > thresholds.MAX_HIT_ONCE
+    # With no budget left, the race could not look for the neighbours of what it found by luck.
+    most = thresholds.FEW_HIT_ONCE if context.budget.is_spent() else thresholds.MAX_HIT_ONCE
+    is_thin = found.num_starts and weights @ (hits <= 1) > most
     is_complete = found.is_complete and not (is_thin or found.has_unlisted)
     left_out = [found.seeds[k].score + race.excess for k in waiting(race, size)]
     is_crowded = np.logaddexp.reduce(left_out) > log_total(candidates) + np.log(thresholds.LIGHT)

@@ -332,3 +332,22 @@ def test_a_peak_that_chains_already_reach_is_not_raced(place, width, is_new):
     holder = Candidate.of(Seed.at(np.zeros(4), 0.0, np.ones(4)), Fold())
     seed = Seed.at(np.full(4, place), float(logdensity(np.full(4, place))), np.full(4, width))
     assert _is_reached(context, seed, [holder]) != is_new
+
+
+def test_a_light_mode_that_was_hit_once_is_a_doubt_if_the_budget_is_spent():
+    def logdensity(x):
+        return jnp.logaddexp(normal_logdensity(x - 6), normal_logdensity(x + 6) + np.log(0.025))
+
+    def with_hits(seed):
+        return dataclasses.replace(seed, hits=1 if seed.point[0] < 0 else 100)
+
+    context, sources = setting(logdensity, np.array([[6.0, 6], [-6, -6]]))
+    race = finished_race(context, sources)
+    seeds = list(map(with_hits, race.found.seeds))
+    race = dataclasses.replace(
+        race, found=dataclasses.replace(race.found, seeds=seeds, num_starts=99)
+    )
+    candidates = [dataclasses.replace(own, seed=None) for own in race.candidates]
+    assert freeze(context, race, candidates, 2, PLAN)[1].search.is_complete
+    context.evaluator.counts["race"] += context.budget.total
+    assert not freeze(context, race, candidates, 2, PLAN)[1].search.is_complete
