@@ -223,6 +223,7 @@ MIN_BASIN = 16  # peaks; fewer can't breed among themselves
 MAX_CLUSTERED = 2048  # peaks; clustering takes the square of this
 OFFSPRING = (12, 128, 4096)  # each is only evaluated
 CLIMBED_OFFSPRING = (600, 8, 96)  # each is climbed from
+SAME_COORDINATE = 0.3  # in widths; peaks that share a part of a model agree in it more closely
 MUTATION = 0.2  # of the starts' spread, so that a fresh coordinate is no exact repeat
 AVERAGED_PEAKS = (4, 8, 16, 64)  # nothing says how many ripples lie on one hill
 SCOUT_STAGES = 30  # enough for temperatures to double from next to nothing

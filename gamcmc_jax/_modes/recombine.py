@@ -35,6 +35,11 @@ def recombined(context: Context, seeds: Sequence[Seed], pool: np.ndarray) -> np.
     fresh = pool[rng.integers(len(pool), size=number)]
     fresh = fresh + thresholds.MUTATION * pool.std(axis=0) * rng.normal(size=points.shape)
     points = np.where((kinds > 3) & is_one, fresh, points)
+    crossed = _crossed_with_best(ranked, number // 2)
+    points, base = (
+        np.vstack([points, crossed]),
+        np.vstack([base, np.resize(peaks[0], crossed.shape)]),
+    )
 
     logdensities = evaluator.values(points)
     # Most of the highest have only landed on a known peak.
@@ -49,6 +54,22 @@ def recombined(context: Context, seeds: Sequence[Seed], pool: np.ndarray) -> np.
     # Ripples average out, so the middle of many peaks may be above them all.
     means = [peaks[:top].mean(axis=0) for top in thresholds.AVERAGED_PEAKS if top <= len(peaks)]
     return np.vstack([points[np.union1d(rows[: count - len(others)], others)], *means])
+
+
+def _crossed_with_best(ranked: Sequence[Seed], most: int) -> np.ndarray:
+    """Give copies of the best peak, each with a group of coordinates from a seldom hit one.
+
+    One part of a model may have shown a mode only beside a poor mode of another part, at a peak
+    too low to breed. A group is the coordinates in which a good peak differs from the best.
+    """
+    peaks, best = np.stack([seed.point for seed in ranked]), ranked[0]
+    is_apart = np.abs(peaks - best.point) > thresholds.SAME_COORDINATE * best.widths
+    groups = np.unique(is_apart[: thresholds.ELITE], axis=0)
+    donors = np.argsort([seed.hits for seed in ranked], kind="stable")[: most // len(groups)]
+    # Unless the donor differs both within the group and outside it, the copy is a known peak.
+    is_within, is_outside = (is_apart[donors] @ own.T for own in (groups, ~groups))
+    rows, columns = np.nonzero(is_within & is_outside)
+    return np.where(groups[columns], peaks[donors[rows]], best.point)
 
 
 def rival_basins(context: Context, seeds: Sequence[Seed], pool: np.ndarray) -> list[list[Seed]]:

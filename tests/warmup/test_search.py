@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.mixtures.targets import Mixture
 from gamcmc_jax._base import thresholds
+from gamcmc_jax._modes import recombine
 from gamcmc_jax._modes import search as searching
 from gamcmc_jax._modes.scout import scout
 from gamcmc_jax._modes.search import search, wide_fit
@@ -106,6 +107,26 @@ def test_a_second_summit_under_ripples_is_found_from_its_own_slopes(monkeypatch)
     assert count_summits() == 2
     monkeypatch.setattr(searching, "rival_basins", lambda *_: [])
     assert count_summits() == 1
+
+
+@pytest.mark.usefixtures("no_blocks")
+def test_a_mode_of_one_part_that_was_met_at_a_poor_peak_is_tried_at_the_best(monkeypatch):
+    aliases, modes = 20 * noise(40, 3), 20 * noise(3, 12)
+
+    def product(x):
+        first = jax.vmap(normal_logdensity)(x[:3] - aliases) - 2.0 * np.arange(40)
+        second = jax.vmap(normal_logdensity)(x[3:] - modes)
+        return jax.nn.logsumexp(first) + jax.nn.logsumexp(second)
+
+    pairs = [(alias, mode) for alias in aliases for mode in modes[:2]] + [(aliases[-1], modes[2])]
+
+    def count_summits():
+        seeds = search(*setting(product, np.stack(list(map(np.hstack, pairs))))).seeds
+        return sum(seed.logdensity > best_seed(seeds).logdensity - 1 for seed in seeds)
+
+    assert count_summits() == 3
+    monkeypatch.setattr(recombine, "_crossed_with_best", lambda *_: np.zeros((0, 15)))
+    assert count_summits() == 2
 
 
 def test_the_scout_reaches_mass_that_no_gradient_points_to():
