@@ -36,10 +36,8 @@ def recombined(context: Context, seeds: Sequence[Seed], pool: np.ndarray) -> np.
     fresh = fresh + thresholds.MUTATION * pool.std(axis=0) * rng.normal(size=points.shape)
     points = np.where((kinds > 3) & is_one, fresh, points)
     crossed = _crossed_with_best(ranked, number // 2)
-    points, base = (
-        np.vstack([points, crossed]),
-        np.vstack([base, np.resize(peaks[0], crossed.shape)]),
-    )
+    points = np.vstack([points, crossed])
+    base = np.vstack([base, np.resize(peaks[0], crossed.shape)])
 
     logdensities = evaluator.values(points)
     # Most of the highest have only landed on a known peak.

@@ -112,10 +112,11 @@ def test_a_second_summit_under_ripples_is_found_from_its_own_slopes(monkeypatch)
 @pytest.mark.usefixtures("no_blocks")
 def test_a_mode_of_one_part_that_was_met_at_a_poor_peak_is_tried_at_the_best(monkeypatch):
     aliases, modes = 20 * noise(40, 3), 20 * noise(3, 12)
+    scales = np.array([[1.0], [1.0], [0.1]])  # so that no other offspring lands in the last basin
 
     def product(x):
         first = jax.vmap(normal_logdensity)(x[:3] - aliases) - 2.0 * np.arange(40)
-        second = jax.vmap(normal_logdensity)(x[3:] - modes)
+        second = jax.vmap(normal_logdensity)((x[3:] - modes) / scales)
         return jax.nn.logsumexp(first) + jax.nn.logsumexp(second)
 
     pairs = [(alias, mode) for alias in aliases for mode in modes[:2]] + [(aliases[-1], modes[2])]
