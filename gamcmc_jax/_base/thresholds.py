@@ -120,6 +120,15 @@ MAX_SITE_CONDITION = 20.0  # of a site's scaled curvature; below it, a diagonal 
 SITE_PROBES = 128  # gradients for each site, over which other rows' effects average out
 SITE_PROBE_STEP = 0.3  # in z: well clear of rounding, and well within the mass
 
+# Compressing heavy tails. A spread is half of the gap between a coordinate's quartiles.
+MAX_COMPRESSED_SIZE = 256  # the test takes four evaluations for each coordinate
+QUARTILE_DRAWS = 512
+HEAVY_TAIL_DRAWS = 64  # from which a tail is weighed, since other coordinates may hide it from one
+HEAVY_TAIL_REACH = (30.0, 200.0)  # spreads, between which the tail's power is measured
+HEAVY_TAIL_POWERS = (1.25, 3.5)  # Cauchy's is 2. At 1 it is improper, and at 4 chains cope
+MAX_COMPRESSED_SPREAD = 2.5  # in conditional widths; a coordinate on its own has about 0.7
+COMPRESSION_SCALE = 1.5  # spreads, within which the map is all but linear
+
 # A map from drivers.
 SMALL_SHARE = 0.06  # of the largest leaf; one no larger is a driver without a test
 SMALL_LEAF = (4, 12)  # coordinates: the sizes at which a leaf is always and at most that small

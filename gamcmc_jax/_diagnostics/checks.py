@@ -183,7 +183,8 @@ def _mixing(case: Case) -> Doubt | None:
 
 
 def _divergences(case: Case) -> Doubt | None:
-    is_rescaled = case.sampler.coordinates is not None
+    coordinates = case.sampler.coordinates
+    is_rescaled = bool(coordinates and (coordinates.likelihoods or coordinates.drivers))
     return divergence_doubt(case.info, case.original_draws, case.target.layout, is_rescaled)
 
 

@@ -85,6 +85,11 @@ class Fold:
     def draw(self, rng: np.random.Generator, count: int) -> Labels:
         return tuple(layer.draw(rng, count) for layer in self.layers)
 
+    def moves(self, rng: np.random.Generator, points: np.ndarray) -> np.ndarray:
+        """Give [p]: whether a coordinate is an angle, or differs between copies of the points."""
+        is_moved = np.any(self.unfold(points, self.draw(rng, len(points))) != points, axis=0)
+        return is_moved if self.is_periodic is None else is_moved | self.is_periodic
+
     def redraw(self, rng_key: Array, labels: Labels, turn: Array) -> Labels:
         """Give proposed labels: all new at turn 0, and later with one part of one layer changed."""
         redrawn = []

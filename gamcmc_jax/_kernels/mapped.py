@@ -10,7 +10,7 @@ from gamcmc_jax._base.pytrees import pytree
 from gamcmc_jax._folds.fold import Fold
 from gamcmc_jax._kernels.composed import ComposedInfo, ComposedKernel, ComposedState
 from gamcmc_jax._kernels.kernel import Kernel
-from gamcmc_jax._maps.driven import DrivenDensity
+from gamcmc_jax._maps.host_mapped import HostMappedDensity
 from gamcmc_jax._maps.map import MappedDensity
 
 
@@ -64,6 +64,6 @@ class MappedKernel(Kernel):
         return end._replace(position=layout.unflatten(after), logdensity=info.logdensity), info
 
     @property
-    def _density(self) -> MappedDensity | DrivenDensity:
-        assert isinstance(self.kernel.density, MappedDensity | DrivenDensity)
+    def _density(self) -> MappedDensity | HostMappedDensity:
+        assert isinstance(self.kernel.density, MappedDensity | HostMappedDensity)
         return self.kernel.density

@@ -11,7 +11,7 @@ stretch of coordinates is coupled, as in a random walk, u holds its coefficients
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _MAX_LOG_PRECISION = 80.0  # so that float32 holds a standard deviation
 @dataclasses.dataclass(frozen=True, eq=False)
 class Drivers:
     """Its methods take NumPy or JAX arrays, with any leading axes."""
+
+    role: ClassVar[str] = "drivers"  # its field in `Coordinates`
 
     axes: Any  # [K], the drivers' places
     origin: Any  # [K]

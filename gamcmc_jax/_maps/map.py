@@ -17,6 +17,7 @@ from gamcmc_jax._base.pytrees import pytree
 from gamcmc_jax._compat.code import Code
 from gamcmc_jax._compat.compiling import jit_for
 from gamcmc_jax._compat.tracing import trace_beside, trace_flat
+from gamcmc_jax._maps.compression import Compression
 from gamcmc_jax._maps.drivers import Drivers
 from gamcmc_jax._maps.hierarchy import Hierarchy, Site
 from gamcmc_jax._maps.sites import Frame, Likelihood, convert_sites
@@ -29,6 +30,7 @@ class Coordinates(NamedTuple):
 
     likelihoods: dict[str, Likelihood]  # for each site that is rescaled as its prior says
     drivers: Drivers | None = None  # applied to z first
+    compression: Compression | None = None  # and this next
 
     def sites_in(self, hierarchy: Hierarchy) -> list[Site]:
         """Give the sites that have likelihoods, in the map's order."""
@@ -36,8 +38,10 @@ class Coordinates(NamedTuple):
 
     def is_rescaled(self, layout: Layout) -> np.ndarray:
         """Give the coordinates in which z differs from θ."""
-        is_site = np.isin(layout.coordinate_leaves(), list(self.likelihoods))
-        return is_site if self.drivers is None else is_site | self.drivers.is_child
+        is_rescaled = np.isin(layout.coordinate_leaves(), list(self.likelihoods))
+        if self.compression:
+            is_rescaled |= self.compression.is_compressed
+        return is_rescaled | self.drivers.is_child if self.drivers else is_rescaled
 
 
 class Converted(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gamcmc_jax._base.layout import Layout
+from gamcmc_jax._maps.compression import Compression
 from gamcmc_jax._maps.drivers import Drivers
 from gamcmc_jax._maps.map import Coordinates
 from gamcmc_jax._maps.sites import Likelihood
@@ -25,6 +26,11 @@ _DRIVERS = {
     "log_precisions": Entry("f", (2, "feature", "dimension")),
     "centres": Entry("f", (3, "feature", "dimension")),
 }
+_COMPRESSION = {
+    "is_compressed": Entry("b", ("dimension",)),
+    "centres": Entry("f", ("dimension",)),
+    "scales": Entry("f", ("dimension",)),
+}
 _BASIS = {"basis": Entry("f", ("n", "n"))}
 
 
@@ -32,13 +38,16 @@ def describe_map(run: Run) -> tuple[dict[str, Any] | None, dict[str, dict[str, n
     """Return its part of the header, and its folders of arrays."""
     if run.sampler.coordinates is None or run.original is None:
         return None, {}
-    likelihoods, drivers = run.sampler.coordinates
+    likelihoods, drivers, compression = run.sampler.coordinates
     folders = {"map": {"draws": run.draws, "log_volumes": run.original.log_volumes}}
     folders |= {f"map/sites/{k}": own._asdict() for k, own in enumerate(likelihoods.values())}
     if drivers is not None:
         folders["map/drivers"] = {name: getattr(drivers, name) for name in _DRIVERS}
         folders |= {f"map/bases/{k}": {"basis": own} for k, own in enumerate(drivers.bases)}
-    return {"sites": list(likelihoods), "bases": drivers and drivers.starts}, folders
+    if compression is not None:
+        folders["map/compression"] = {name: getattr(compression, name) for name in _COMPRESSION}
+    described = {"sites": list(likelihoods), "bases": drivers and drivers.starts}
+    return described | {"has_compression": compression is not None}, folders
 
 
 def with_saved_map(run: Run, archive: Archive, described: dict[str, Any] | None) -> Run:
@@ -57,14 +66,28 @@ def with_saved_map(run: Run, archive: Archive, described: dict[str, Any] | None)
 
 
 def _read_coordinates(archive: Archive, described: dict[str, Any], layout: Layout) -> Coordinates:
-    lengths = {"dimension": layout.size}
     leaves, likelihoods = layout.coordinate_leaves(), {}
     for k, name in enumerate(described["sites"]):
         likelihoods[name] = Likelihood(**read_folder(archive, f"map/sites/{k}", _LIKELIHOOD, {}))
         if likelihoods[name].pull.size != np.sum(leaves == name):
             raise ValueError(f"map/sites/{k} does not fit the run")
-    if (starts := described["bases"]) is None:
-        return Coordinates(likelihoods)
+    starts, has_compression = described["bases"], described.get("has_compression")  # since 4
+    return Coordinates(
+        likelihoods,
+        None if starts is None else _read_drivers(archive, starts, layout),
+        _read_compression(archive, layout) if has_compression else None,
+    )
+
+
+def _read_compression(archive: Archive, layout: Layout) -> Compression:
+    fields = read_folder(archive, "map/compression", _COMPRESSION, {"dimension": layout.size})
+    if not np.all(fields["scales"] > 0):
+        raise ValueError("map/compression/scales must be positive")
+    return Compression(**fields)
+
+
+def _read_drivers(archive: Archive, starts: list[int], layout: Layout) -> Drivers:
+    lengths = {"dimension": layout.size}
     fields = read_folder(archive, "map/drivers", _DRIVERS, lengths)
     bases = [
         read_folder(archive, f"map/bases/{k}", _BASIS, {})["basis"] for k in range(len(starts))
@@ -76,4 +99,4 @@ def _read_coordinates(archive: Archive, described: dict[str, Any], layout: Layou
     is_triangular = not fields["is_child"][fields["axes"]].any()
     if not (is_ordered and is_triangular and lengths["feature"] == 1 + lengths["driver"]):
         raise ValueError("map/drivers does not fit the run")
-    return Coordinates(likelihoods, Drivers(**fields).with_bases(bases, starts))
+    return Drivers(**fields).with_bases(bases, starts)

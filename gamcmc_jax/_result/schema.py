@@ -17,7 +17,7 @@ import numpy as np
 from gamcmc_jax._base.layout import Layout, PyTree
 from gamcmc_jax._result.archive import Archive
 
-VERSION = 3
+VERSION = 4
 _MAX_COUNT = 2**31 - 1
 _MAX_CAPACITY = 2**13  # regions; the graph holds a number for each pair
 

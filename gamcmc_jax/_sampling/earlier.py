@@ -11,8 +11,8 @@ from gamcmc_jax._base.context import Context
 from gamcmc_jax._base.density import Density, LogDensityFn
 from gamcmc_jax._base.layout import Layout, flatten_batch
 from gamcmc_jax._base.target import Target
-from gamcmc_jax._maps.driven import DrivenDensity, density_under
 from gamcmc_jax._maps.hierarchy import Hierarchy
+from gamcmc_jax._maps.host_mapped import HostMappedDensity, density_under
 from gamcmc_jax._modes.search import Sources, around
 from gamcmc_jax._modes.seeds import spread
 from gamcmc_jax._result.result import Result
@@ -154,7 +154,7 @@ def _densities(target: Target, run: Run, hierarchy: Hierarchy | None) -> list[De
         return []
     final = density_under(target.density, hierarchy, coordinates)
     # A fitted map holds only near the mass, so the search goes without the drivers.
-    return [final.inner, final] if isinstance(final, DrivenDensity) else [final]
+    return [cast(HostMappedDensity, final).inner, final] if coordinates.drivers else [final]
 
 
 def _filled(context: Context, target: Target, layout: Layout, draws: np.ndarray) -> np.ndarray:

@@ -102,7 +102,7 @@ def sample(
         num_warmup: the budget of the warm-up, which allows 300 to 6,000 evaluations for each unit,
             the fewer the costlier they are. It stops sooner once the fits settle.
         rescale: whether the chains may move in other coordinates, in which a hierarchy has no
-            funnel. Such a map is kept only where it measures better, and you never see it.
+            funnel and a tail is less heavy. They do so only where it helps, and you never see it.
         target_accept: the acceptance rate of local moves that step sizes are tuned to. A higher one
             gives shorter steps, and fewer divergences.
         thinning: run this many times as long for the same number of draws.

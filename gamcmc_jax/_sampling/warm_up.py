@@ -24,8 +24,8 @@ from gamcmc_jax._base.threads import compiling_ahead, one_blas_thread, threaded_
 from gamcmc_jax._chains.progress import progress
 from gamcmc_jax._compat.compiling import caching_small_programs
 from gamcmc_jax._diagnostics.checks import warm_up_doubts
-from gamcmc_jax._maps.driven import density_under
 from gamcmc_jax._maps.hierarchy import Hierarchy, find_hierarchy
+from gamcmc_jax._maps.host_mapped import density_under
 from gamcmc_jax._maps.map import Coordinates
 from gamcmc_jax._modes.gradients import NanGradientError
 from gamcmc_jax._modes.search import Sources, around

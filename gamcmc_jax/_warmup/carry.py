@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from gamcmc_jax._base.context import Context
+from gamcmc_jax._maps.compression import Compression
 from gamcmc_jax._modes.climb import Climb
 from gamcmc_jax._modes.search import Sources
 from gamcmc_jax._modes.seeds import Seed, joined
@@ -38,6 +39,30 @@ def _starts_from(original: np.ndarray, chains: Chains) -> np.ndarray:
     is_mapped = density.coordinates.is_rescaled(density.layout)
     typical = np.where(is_mapped, original, density.to_original(chains.centre)[0])
     return _finite(np.where(is_mapped, density.from_original(typical), original))
+
+
+def compressed_race(race: Race, compression: Compression) -> Race:
+    """Give a new race among the same seeds, in coordinates whose tails are compressed."""
+
+    def carried_seed(seed: Seed) -> Seed:
+        point = compression.inverse(seed.point)
+        return dataclasses.replace(
+            seed,
+            point=point,
+            logdensity=seed.logdensity + compression.forward(point)[1],
+            widths=seed.widths / compression.slopes(point),
+            starts=compression.inverse(seed.starts),
+        )
+
+    def carried_ends(ends: Climb) -> Climb:
+        points = compression.inverse(ends.points)
+        logdensities = ends.logdensities + compression.forward(points)[1]
+        return Climb(points, logdensities, ends.is_done, compression.inverse(ends.paths))
+
+    found = race.found
+    seeds, climbs = list(map(carried_seed, found.seeds)), list(map(carried_ends, found.climbs))
+    found = dataclasses.replace(found, seeds=seeds, climbs=climbs)
+    return Race(found, compression.inverse(race.samples))
 
 
 def carried_race(race: Race, old: Context, successors: list[Chains]) -> Race:

@@ -10,25 +10,23 @@ from collections.abc import Callable
 from typing import cast
 
 import numpy as np
-from scipy.special import softmax
 
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.context import Context
-from gamcmc_jax._folds.fold import Fold
-from gamcmc_jax._maps.driven import DrivenDensity
 from gamcmc_jax._maps.drivers import Drivers
 from gamcmc_jax._maps.find_drivers import find_drivers, is_in_small_leaf
 from gamcmc_jax._maps.find_funnels import find_funnels
 from gamcmc_jax._maps.fit_drivers import funnel_gain, refit_drivers
 from gamcmc_jax._maps.fit_sites import fit_likelihood, row_width, symmetrised
 from gamcmc_jax._maps.hierarchy import Hierarchy
+from gamcmc_jax._maps.host_mapped import HostMappedDensity
 from gamcmc_jax._maps.map import MappedDensity
 from gamcmc_jax._maps.sites import no_likelihood
 from gamcmc_jax._modes.seeds import Seed
 from gamcmc_jax._modes.symmetries import find_symmetries
 from gamcmc_jax._modes.widths import widths_at
 from gamcmc_jax._warmup.free_chains import Chains, carried
-from gamcmc_jax._warmup.state import Candidate, Race
+from gamcmc_jax._warmup.state import Candidate, Race, pooled_draws
 
 # Gives a context in new coordinates, from chains and whether it is time to renew the costly parts.
 Refit = Callable[[Chains, bool], Context]
@@ -89,14 +87,13 @@ def map_funnel(context: Context, hierarchy: Hierarchy, race: Race) -> list[Chain
     holder = Chains(context, first).moved_to(context)
     if hierarchy.sites and not hierarchy.series and holder.stiffness < thresholds.GOOD_STIFFNESS:
         return []  # its sites were tried under a map of their own, and little is left to gain
-    is_free, scales = ~_is_moved_by(race.found.fold, holder), _scales_of(holder)
+    is_free, scales = ~race.found.fold.moves(context.rng, holder.points), _scales_of(holder)
     challenger = None
     if not is_small:
         drivers = find_drivers(context.evaluator, context.rng, *scales, is_free, hierarchy.series)
         challenger = _challenger(holder, drivers, thresholds.MIN_MAP_GAIN, bool(hierarchy.series))
     # A map of everything misses a funnel of a few coordinates among many.
-    is_affordable = context.size <= thresholds.MAX_NECK_SIZE and not hierarchy.series
-    if is_small or (not challenger and has_neck and is_affordable):
+    if is_small or (not challenger and has_neck and context.size <= thresholds.MAX_NECK_SIZE):
         draws = _some_draws(context, race, guess=scales[1])
         drivers = find_funnels(context.evaluator, draws, *scales, is_free)
         # A stiffness says little of a neck, and a map of the funnel alone can do the rest no harm.
@@ -135,9 +132,7 @@ def _scales_of(chains: Chains) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _some_draws(context: Context, race: Race, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give a few draws and their widths: from all modes, since one map must serve them all."""
-    chances = softmax([candidate.mass.lower for candidate in race.candidates])
-    owners = context.rng.choice(len(chances), thresholds.FUNNEL_POINTS, p=chances)
-    points = np.stack([context.rng.choice(race.candidates[k].draws.points) for k in owners])
+    points = pooled_draws(context.rng, race.candidates, thresholds.FUNNEL_POINTS)
     return points, widths_at(context.evaluator, points, guess)
 
 
@@ -163,7 +158,7 @@ def _driven(inner: Chains, drivers: Drivers, is_series: bool) -> Chains | None:
     def refit(chains: Chains, renew_bases: bool) -> Context:
         old = chains.context.evaluator.density.coordinates.drivers
         new = refit_drivers(evaluator, rng, old, chains.points, renew_bases)
-        return inner.context.using(DrivenDensity.of(evaluator.density, new))
+        return inner.context.using(HostMappedDensity.of(evaluator.density, new))
 
     def climb_fn(context: Context, starts: np.ndarray) -> Chains:
         # At z = 0, each error of a fitted map would tilt the drivers; one sd out, none does.
@@ -171,7 +166,7 @@ def _driven(inner: Chains, drivers: Drivers, is_series: bool) -> Chains | None:
         peak = Chains.climbed(context, starts, drivers.is_child | ~drivers.is_mapped).centre
         return Chains.around(context, peak * ~drivers.is_child)
 
-    density = DrivenDensity.of(evaluator.density, drivers)
+    density = HostMappedDensity.of(evaluator.density, drivers)
     chains = climb_fn(inner.context.using(density), inner.centre[None])
     enough = thresholds.SERIES_STIFFNESS if is_series else np.inf
     return _sampled(_settled(chains, refit, climb_fn), refit, enough)
@@ -232,10 +227,4 @@ def _is_symmetric(chains: Chains) -> np.ndarray:
     """Give the coordinates that take part in a symmetry, which the map must not hide."""
     peak, widths = chains.centre, chains.candidate.gaussian.scales
     seed = Seed.at(peak, chains.context.evaluator.values(peak[None])[0], widths)
-    return _is_moved_by(find_symmetries(chains.context, seed, False), chains)
-
-
-def _is_moved_by(fold: Fold, chains: Chains) -> np.ndarray:
-    copies = fold.unfold(chains.points, fold.draw(chains.context.rng, len(chains.points)))
-    is_moved = np.any(copies != chains.points, axis=0)
-    return is_moved if fold.is_periodic is None else is_moved | fold.is_periodic
+    return find_symmetries(chains.context, seed, False).moves(chains.context.rng, chains.points)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._folds.fold import Fold
@@ -138,6 +139,14 @@ def log_total(candidates: Sequence[Candidate]) -> float:
 def mean_overlap(candidates: Sequence[Candidate]) -> float:
     """Give how well the Gaussians fit, from 0 to 1, with each weighed by its mass."""
     return float(np.exp(log_shares(candidates)) @ [own.mass.overlap for own in candidates])
+
+
+def pooled_draws(
+    rng: np.random.Generator, candidates: Sequence[Candidate], count: int
+) -> np.ndarray:
+    """Give draws of all of them, weighed by the lower bounds, which no poor fit inflates."""
+    owners = rng.choice(len(candidates), count, p=softmax([c.mass.lower for c in candidates]))
+    return np.stack([rng.choice(candidates[k].draws.points) for k in owners])
 
 
 def predicted(candidates: Sequence[Candidate], points: np.ndarray) -> np.ndarray:

@@ -16,11 +16,13 @@ from gamcmc_jax._kernels.composed import state_at
 from gamcmc_jax._kernels.host import suits_host
 from gamcmc_jax._kernels.sampler import Moves, Region, Sampler, kernel_of
 from gamcmc_jax._maps.hierarchy import Hierarchy
+from gamcmc_jax._maps.host_mapped import HostMappedDensity
 from gamcmc_jax._modes.gradients import check_gradients
 from gamcmc_jax._modes.search import Sources, follow, search, spread
 from gamcmc_jax._warmup import pilot
 from gamcmc_jax._warmup.admit import admit_seeds
-from gamcmc_jax._warmup.carry import carried_race, carried_sources
+from gamcmc_jax._warmup.carry import carried_race, carried_sources, compressed_race
+from gamcmc_jax._warmup.compress import find_compression
 from gamcmc_jax._warmup.coordinates import map_funnel, map_sites
 from gamcmc_jax._warmup.free_chains import Chains
 from gamcmc_jax._warmup.freeze import freeze
@@ -44,55 +46,84 @@ def race_for(
 ) -> tuple[Context, Race]:
     """Give the context in the chosen coordinates, and a finished race. A hierarchy allows maps."""
     context = context.with_budget(wanted_ess=plan.wanted_ess)
-    timer, chains = context.evaluator.timer, None
+    plain, chains = context, None
     if hierarchy and hierarchy.sites:
         plain = context.using(context.evaluator.density)
         plain.evaluator.stage = "map"
-        with timer.interruptible(), _unless_singular():
+        with context.evaluator.timer.interruptible(), _unless_singular():
             chains = map_sites(plain, hierarchy, _starts_for_map(plain, sources))
         context = chains.context if chains else plain
-        sources = carried_sources(sources, plain, chains) if chains else sources
-    race = _searched(context, sources, chains)
+    race = _searched(
+        context, carried_sources(sources, plain, chains) if chains else sources, chains
+    )
+
+    def raced(context: Context, race: Race, level: int = 0) -> tuple[Context, Race]:
+        watch = functools.partial(_compile_ahead, context, plan)
+        return context, run_race(context, race, watch, level)
+
     is_series = hierarchy is not None and bool(hierarchy.series)
-    for level in thresholds.SERIES_LEVELS if is_series else [thresholds.POOL_LEVEL]:
-        race = run_race(context, race, functools.partial(_compile_ahead, context, plan), level)
+    levels = thresholds.SERIES_LEVELS if is_series else [thresholds.POOL_LEVEL]
+    for level in levels:
+        context, race = raced(context, race, level)
+        if hierarchy and level == levels[0] and (compressed := _with_compression(context, race)):
+            context, race = raced(*compressed, level)
         if hierarchy and (driven := _with_drivers(context, hierarchy, race)):
-            context, race = driven
+            chains, race = driven
+            context, race = chains.context, _searched_again(chains, race, sources, plain)
             break
-    return context, run_race(context, race, functools.partial(_compile_ahead, context, plan))
+    return raced(context, race)
 
 
-def _with_drivers(
-    context: Context, hierarchy: Hierarchy, race: Race
-) -> tuple[Context, Race] | None:
-    """Give the context and the race under a map with drivers, if there is a better one."""
+def _with_compression(context: Context, race: Race) -> tuple[Context, Race] | None:
+    """Give the context and a new race with heavy tails compressed, if there are any."""
+    evaluator, compression = context.evaluator, None
+    if not context.budget.is_spent():
+        with evaluator.timer.interruptible():
+            compression = find_compression(context, race)
+    if compression is None:
+        return None
+    density = HostMappedDensity.of(evaluator.density, compression)
+    return context.using(density), compressed_race(race, density.coordinates.compression)
+
+
+def _with_drivers(context: Context, hierarchy: Hierarchy, race: Race) -> tuple[Chains, Race] | None:
+    """Give the heaviest chains and the race under a map with drivers, if there is a better one."""
     evaluator, driven = context.evaluator, None
     if not context.budget.is_spent():
         evaluator.stage = "map"
         with evaluator.timer.interruptible(), _unless_singular():
             if successors := map_funnel(context, hierarchy, race):
-                driven = successors[0].context, carried_race(race, context, successors)
-                driven = driven[0], _searched_again(*driven)
+                driven = successors[0], carried_race(race, context, successors)
+                successors[0].context.evaluator.stage = "race"
         evaluator.stage = "race"
-    if driven:
-        driven[0].evaluator.stage = "race"
     return driven
 
 
-def _searched_again(context: Context, race: Race) -> Race:
-    """Give the race; or a new one, if it has several modes and the map is of a funnel alone.
+def _searched_again(chains: Chains, race: Race, sources: Sources, plain: Context) -> Race:
+    """Give the race; or a new one, if it has several modes and a search can trust the map.
 
-    Its climbs had run down the neck. Only now can they end on peaks, which breed and show blocks.
+    Its climbs had run down the neck. Only now can they end on peaks, which breed, show blocks and
+    earn more starts. The `sources` are in the `plain` coordinates.
     """
-    drivers = context.evaluator.density.coordinates.drivers
-    if len(race.candidates) == 1 or drivers.is_mapped.all():
+    context, earlier = chains.context, race.found
+    is_whole = context.evaluator.density.coordinates.drivers.is_mapped.all()
+    if len(race.candidates) == 1 or (is_whole and context.size > thresholds.MAX_FUNNEL_SIZE):
         return race
-    context.evaluator.stage, earlier = "search", race.found
+    context.evaluator.stage = "search"
     known = np.stack([seed.point for seed in earlier.seeds])
-    found = search(context, Sources(np.vstack([known, *race.leads]), known=known))
-    is_complete = found.is_complete and earlier.is_complete
-    found = dataclasses.replace(found, num_starts=earlier.num_starts, is_complete=is_complete)
-    return Race(found, race.samples, leads=race.leads)
+    sources = carried_sources(sources, plain, chains)
+    with context.evaluator.timer.interruptible():
+        found = search(
+            context, sources._replace(samples=np.vstack([known, *race.leads]), known=known)
+        )
+        found = dataclasses.replace(
+            found,
+            num_starts=earlier.num_starts + found.num_starts,
+            is_complete=earlier.is_complete and found.is_complete,
+        )
+        race = Race(found, race.samples, leads=race.leads)
+    context.evaluator.stage = "race"
+    return race
 
 
 def _unless_singular() -> contextlib.suppress:

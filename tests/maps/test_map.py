@@ -14,9 +14,10 @@ from gamcmc_jax._base.target import NormalPrior
 from gamcmc_jax._kernels.mapped import MappedKernel
 from gamcmc_jax._kernels.sampler import Moves
 from gamcmc_jax._maps import map as maps
-from gamcmc_jax._maps.driven import DrivenDensity
+from gamcmc_jax._maps.compression import Compression
 from gamcmc_jax._maps.drivers import Drivers
 from gamcmc_jax._maps.hierarchy import find_hierarchy
+from gamcmc_jax._maps.host_mapped import HostMappedDensity
 from gamcmc_jax._maps.map import MappedDensity
 from gamcmc_jax._maps.sites import Likelihood
 from tests.chains.kernels import exact_states, make_kernel, run_loop
@@ -58,7 +59,10 @@ def wrong_map(shapes):
         log_precisions=0.3 * rng.normal(size=(2, 2, layout.size)) - [[0.7], [0.4]],
         centres=0.2 * rng.normal(size=(3, 2, layout.size)),
     ).with_bases([basis], [2])
-    return target, DrivenDensity.of(MappedDensity.of(hierarchy, likelihoods), drivers)
+    places = np.arange(layout.size)
+    compression = Compression(places % 2 == 0, 0.3 * np.cos(places), 1.5 + places / 4)
+    inner = HostMappedDensity.of(MappedDensity.of(hierarchy, likelihoods), compression)
+    return target, HostMappedDensity.of(inner, drivers)
 
 
 SMALL = {"a": 2, "b": 1, "c": (1, 2)}
@@ -103,7 +107,9 @@ def test_rounding_deep_in_a_neck_invents_no_mass(has_basis, dtype):
     log_precisions[0, 0], log_precisions[1, 1], centres[1, 0, 1:] = -80, -2, basis @ np.full(4, 3)
     drivers = Drivers(np.zeros(1, np.int32), np.zeros(1), np.arange(5) > 0, log_precisions, centres)
     inner = trace_density_and_gradient(funnel, Layout.of(jnp.zeros(5)))
-    density = DrivenDensity.of(inner, drivers.with_bases([basis], [1]) if has_basis else drivers)
+    density = HostMappedDensity.of(
+        inner, drivers.with_bases([basis], [1]) if has_basis else drivers
+    )
     points = np.column_stack([[0, -5, -38, -60], np.full((4, 4), 5)]).astype(dtype)
     for values in density.values(points), jax.jit(jax.vmap(density))(points):
         np.testing.assert_allclose(values, [-50, -50, -np.inf, -np.inf], atol=0.01)
@@ -131,7 +137,8 @@ def with_one_output_zero(function, place):
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "place"), [(maps, "convert_sites", 2), (Drivers, "linearised", 1)]
+    ("owner", "name", "place"),
+    [(maps, "convert_sites", 2), (Drivers, "linearised", 1), (Compression, "linearised", 1)],
 )
 def test_a_twin_without_a_jacobian_is_biased(owner, name, place, monkeypatch):
     monkeypatch.setattr(owner, name, with_one_output_zero(getattr(owner, name), place))
