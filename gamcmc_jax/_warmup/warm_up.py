@@ -83,7 +83,7 @@ def _with_compression(context: Context, race: Race) -> tuple[Context, Race] | No
     if compression is None:
         return None
     density = HostMappedDensity.of(evaluator.density, compression)
-    return context.using(density), compressed_race(race, density.coordinates.compression)
+    return context.using(density), compressed_race(race, compression)
 
 
 def _with_drivers(context: Context, hierarchy: Hierarchy, race: Race) -> tuple[Chains, Race] | None:
@@ -109,21 +109,22 @@ def _searched_again(chains: Chains, race: Race, sources: Sources, plain: Context
     is_whole = context.evaluator.density.coordinates.drivers.is_mapped.all()
     if len(race.candidates) == 1 or (is_whole and context.size > thresholds.MAX_FUNNEL_SIZE):
         return race
-    context.evaluator.stage = "search"
     known = np.stack([seed.point for seed in earlier.seeds])
     sources = carried_sources(sources, plain, chains)
+    sources = sources._replace(samples=np.vstack([known, *race.leads]), known=known)
+    context.evaluator.stage, found = "search", None
     with context.evaluator.timer.interruptible():
-        found = search(
-            context, sources._replace(samples=np.vstack([known, *race.leads]), known=known)
-        )
-        found = dataclasses.replace(
-            found,
-            num_starts=earlier.num_starts + found.num_starts,
-            is_complete=earlier.is_complete and found.is_complete,
-        )
-        race = Race(found, race.samples, leads=race.leads)
+        found = search(context, sources)
     context.evaluator.stage = "race"
-    return race
+    # Folded seeds need not show their blocks again, and every other well would go with those.
+    if found is None or len(found.fold.layers) < len(earlier.fold.layers):
+        return race
+    found = dataclasses.replace(
+        found,
+        num_starts=earlier.num_starts + found.num_starts,
+        is_complete=earlier.is_complete and found.is_complete,
+    )
+    return Race(found, race.samples, leads=race.leads)
 
 
 def _unless_singular() -> contextlib.suppress:

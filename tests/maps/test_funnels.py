@@ -7,9 +7,16 @@ import pytest
 from scipy import special
 
 import gamcmc_jax as gam
+from gamcmc_jax._folds.fold import Fold
+from gamcmc_jax._maps.drivers import Drivers
 from gamcmc_jax._maps.hierarchy import Hierarchy
-from gamcmc_jax._warmup import carry
-from gamcmc_jax._warmup.warm_up import race_for
+from gamcmc_jax._maps.host_mapped import HostMappedDensity
+from gamcmc_jax._modes.search import SearchResult, search
+from gamcmc_jax._modes.seeds import Seed
+from gamcmc_jax._warmup import carry, coordinates
+from gamcmc_jax._warmup.free_chains import Chains
+from gamcmc_jax._warmup.state import Candidate, Race
+from gamcmc_jax._warmup.warm_up import _searched_again, race_for
 from tests.marks import thorough
 from tests.sampling.checks import assert_mean
 from tests.seeds import fixed_rng
@@ -45,10 +52,10 @@ def beside(rest):
     return lambda x: funnel(x[: 1 + COUNT]) + rest(x[1 + COUNT :])
 
 
-def raced(logdensity, starts, is_searched=False):
+def raced(logdensity, starts, is_searched=False, series=()):
     context, sources = setting(logdensity, starts, 1000, is_searched)
     context, race = race_for(
-        context, sources, PLAN, Hierarchy(logdensity, context.evaluator.layout)
+        context, sources, PLAN, Hierarchy(logdensity, context.evaluator.layout, series=series)
     )
     return context.evaluator.density.coordinates, race
 
@@ -64,6 +71,12 @@ def test_only_the_funnels_own_coordinates_are_mapped(rest, places):
     assert np.flatnonzero(drivers.is_child).tolist() == list(range(1, 1 + COUNT))
 
 
+def test_a_series_gets_a_map_of_its_funnel_alone_if_that_of_everything_fails(monkeypatch):
+    monkeypatch.setattr(coordinates, "find_drivers", lambda *_: None)
+    starts = 0.2 * noise(16, COUNT + 4) + (np.arange(COUNT + 4) > COUNT)
+    assert raced(beside(walls), starts, series=(0,))[0].drivers.axes.tolist() == [0]
+
+
 def test_a_neck_beside_walls_has_its_mass():
     starts = 0.2 * noise(16, COUNT + 4) + (np.arange(COUNT + 4) > COUNT)
     result = gam.sample(jax.random.key(0), beside(walls), starts, target_ess=2000)
@@ -71,13 +84,44 @@ def test_a_neck_beside_walls_has_its_mass():
         assert_mean(result.draws[..., 0] < quantile_of_log_scale(level), level, 0.02)
 
 
-def test_wells_beside_a_funnel_become_blocks_once_it_is_mapped():
-    def wells(x):
-        return jnp.sum(8 * jnp.cos(np.array([4, 5, 6, 7]) * x) - (x - 0.2) ** 2 / 2)
+def wells(x):
+    return jnp.sum(8 * jnp.cos(np.array([4, 5, 6, 7]) * x) - (x - 0.2) ** 2 / 2)
 
+
+@pytest.mark.parametrize("series", [(), (0,)], ids=["plain", "series"])
+def test_wells_beside_a_funnel_become_blocks_once_it_is_mapped(series):
     starts = noise(200, COUNT + 5) * np.where(np.arange(COUNT + 5) > COUNT, 1.5, 0.2)
-    [blocks] = raced(beside(wells), starts)[1].found.fold.layers
+    [blocks] = raced(beside(wells), starts, series=series)[1].found.fold.layers
     np.testing.assert_array_equal(blocks.is_owned, np.arange(COUNT + 5) > COUNT)
+
+
+def searched_again(logdensity, starts, fold_of, is_searched=False):
+    """The race after a second search, from two folded seeds and under a map that does nothing."""
+    plain, sources = setting(logdensity, starts, 1000, is_searched)
+    seeds = [Seed.at(x, float(logdensity(x)), np.full(len(x), 0.1)) for x in starts[:2]]
+    fold = fold_of(plain, sources)
+    zeros = np.zeros(plain.size)
+    drivers = Drivers.fixed([0], np.arange(plain.size) > 0, zeros, zeros + 1, [])
+    context = plain.using(HostMappedDensity.of(plain.evaluator.density, drivers))
+    race = Race(SearchResult(seeds, fold, []), starts, tuple(Candidate.of(s, fold) for s in seeds))
+    return _searched_again(Chains.around(context, starts[0]), race, sources, plain)
+
+
+def test_the_search_under_a_map_keeps_blocks_that_it_does_not_find_again():
+    starts = np.vstack([np.zeros((2, 4)), 1.5 * noise(200, 4)])
+    race = searched_again(wells, starts, lambda *both: search(*both).fold)
+    assert race.found.fold.layers[0].is_owned.all()
+
+
+def test_the_search_under_a_map_draws_new_starts():
+    centres = 6 * fixed_rng(0).normal(size=(6, 8))
+
+    def modes(x):
+        return jax.nn.logsumexp(-jnp.sum((x - centres) ** 2, axis=1) * 8)
+
+    race = searched_again(modes, centres, lambda *_: Fold(), is_searched=True)
+    assert race.found.num_starts > 0
+    assert sum(seed.is_peak and seed.hits > 4 for seed in race.found.seeds) == len(centres)
 
 
 def test_climbs_down_a_neck_at_zero_give_back_their_starts(float64):
