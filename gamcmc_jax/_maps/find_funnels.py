@@ -28,23 +28,23 @@ def find_funnels(
     widths: np.ndarray,
     spreads: np.ndarray,
     is_free: np.ndarray,
-) -> Drivers | None:
-    """Give a map of the funnels that so far only shifts and scales, or None if there are none.
+) -> Iterator[Drivers]:
+    """Yield maps that so far only shift and scale: of any funnels, and then of the strongest alone.
 
     `draws` are [n, p] points with their conditional sds, `widths` are those at the centre, and
     `spreads` are marginal sds. Only what `is_free` takes part.
     """
     couplings, effects = _curvature_at(evaluator, *draws, spreads)
-    funnels = dict(_funnels(effects * np.outer(is_free, is_free)))
-    if not funnels:
-        return None
-    is_child = np.any(list(funnels.values()), axis=0)
+    found = list(_funnels(effects * np.outer(is_free, is_free)))
     is_coupled = couplings > thresholds.FUNNEL_COUPLING
-    # A mean that is not itself narrowed still moves the centres.
-    centres = np.flatnonzero(is_free & ~is_child & is_coupled[is_child].any(axis=0))
-    axes = list(dict.fromkeys([*funnels, *centres]))[: thresholds.MAX_DRIVERS]
-    spans = _joined([np.flatnonzero(x) for x in funnels.values() if is_coupled[x][:, x].any()])
-    return Drivers.fixed(axes, is_child, centre, widths, spans)
+    # A weak one may be only the skew of some modes, and its map would then harm the others.
+    for funnels in map(dict, [found, found[:1]][: len(found)]):
+        is_child = np.any(list(funnels.values()), axis=0)
+        # A mean that is not itself narrowed still moves the centres.
+        centres = np.flatnonzero(is_free & ~is_child & is_coupled[is_child].any(axis=0))
+        axes = list(dict.fromkeys([*funnels, *centres]))[: thresholds.MAX_DRIVERS]
+        groups = [np.flatnonzero(x) for x in funnels.values() if is_coupled[x][:, x].any()]
+        yield Drivers.fixed(axes, is_child, centre, widths, _joined(groups))
 
 
 @np.errstate(all="ignore")  # a probe beyond a wall gets no weight

@@ -235,6 +235,7 @@ def covers(evaluator: Evaluator, rival: Seed, seed: Seed) -> bool:
     return (is_alike or is_below) and is_level(evaluator, seed.point[None], rival.point, floor)[0]
 
 
+@np.errstate(over="ignore")  # a neck's widths may be next to nothing
 def _distances(seed: Seed, points: np.ndarray) -> np.ndarray:
     """Give the points' distances from the seed, in widths along a typical coordinate."""
     return np.sqrt(np.mean(((points - seed.point) / seed.widths) ** 2, axis=1))

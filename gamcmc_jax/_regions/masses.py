@@ -11,6 +11,8 @@ from gamcmc_jax._base import thresholds
 from gamcmc_jax._regions.fit import Draws
 from gamcmc_jax._regions.gaussian import Gaussian
 
+_LEAST_OVERLAPPING = 10  # draws; with fewer, only the bounds mean anything
+
 
 class Mass(NamedTuple):
     """log Z."""
@@ -47,11 +49,13 @@ def estimate_mass(
     points = np.stack([draws.points[rows], gaussian.unwhiten(rng.normal(size=(number, size)))])
     logdensities = np.where(gaussian.covers(points[1]), logdensities_fn(points[1]), -np.inf)
     ratios = np.stack([draws.logdensities[rows], logdensities]) - divisor_fn(points)
-    mass = Mass(*bridge(*ratios))
-    upper = min(
-        mass.upper, max(_entropy_bound(gaussian, draws), mass.estimate) + thresholds.MASS_SLACK
-    )
-    return mass._replace(upper=upper), _restarts(rng, points, ratios, draws.num_chains)
+    estimate, lower, upper, overlap = bridge(*ratios)
+    bound = _entropy_bound(gaussian, draws) + thresholds.MASS_SLACK
+    upper = min(upper, max(bound, estimate + thresholds.MASS_SLACK))
+    # With no overlap, chains that strayed from every Gaussian could claim all of the mass.
+    if overlap * number < _LEAST_OVERLAPPING:
+        estimate = min(estimate, max(bound, lower))
+    return Mass(estimate, lower, upper, overlap), _restarts(rng, points, ratios, draws.num_chains)
 
 
 def _entropy_bound(gaussian: Gaussian, draws: Draws) -> float:
@@ -93,7 +97,7 @@ def bridge(inside: np.ndarray, outside: np.ndarray) -> tuple[float, float, float
     outside = np.maximum(outside, inside.min() - 100)
     estimate = bridge_level(inside, outside)
     overlap = 2 * float(expit(outside - estimate).mean())
-    if overlap * len(inside) < 10:
+    if overlap * len(inside) < _LEAST_OVERLAPPING:
         upper = max(inside.mean(), estimate) + thresholds.MASS_SLACK
         return estimate, min(lower, estimate), upper, overlap
     # Draws from chains are correlated, and some may not have settled.

@@ -11,6 +11,7 @@ from gamcmc_jax._modes.search import Sources
 from gamcmc_jax._modes.seeds import Seed, joined
 from gamcmc_jax._modes.widths import widths_at
 from gamcmc_jax._warmup.free_chains import Chains, carried
+from gamcmc_jax._warmup.necks import lifted_necks
 from gamcmc_jax._warmup.state import Candidate, Race, Trend
 
 
@@ -106,15 +107,10 @@ def carried_race(race: Race, old: Context, successors: list[Chains]) -> Race:
 
 
 def _leads(seeds: list[Seed], old: Context, chains: Chains) -> tuple[np.ndarray, ...]:
-    """Give the bodies, and the bodies and necks lifted to the mass in the mapped coordinates.
-
-    Their other coordinates may be all that the search has seen of some mode.
-    """
-    is_mapped, rest = chains.context.evaluator.density.coordinates.drivers.is_mapped, []
+    """Give the bodies and the lifted necks, which may be all that the search has seen of a mode."""
     bodies = [seed.point for seed in seeds if not (seed.is_peak or seed.is_neck)]
-    if not is_mapped.all():
-        rest = [np.where(is_mapped, chains.centre, s.point) for s in seeds if not s.is_peak]
-    return (*_finite(carried(np.reshape(bodies, (-1, old.size)), old, chains.context)), *rest)
+    lifted = lifted_necks(old, seeds, carried(chains.candidate.starts, chains.context, old))
+    return tuple(_finite(carried(np.vstack([*bodies, lifted]), old, chains.context)))
 
 
 def _carried_ends(ends: Climb, old: Context, chains: Chains) -> Climb:

@@ -6,7 +6,7 @@ for whatever is still stiff.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import cast
 
 import numpy as np
@@ -87,20 +87,35 @@ def map_funnel(context: Context, hierarchy: Hierarchy, race: Race) -> list[Chain
     holder = Chains(context, first).moved_to(context)
     if hierarchy.sites and not hierarchy.series and holder.stiffness < thresholds.GOOD_STIFFNESS:
         return []  # its sites were tried under a map of their own, and little is left to gain
-    is_free, scales = ~race.found.fold.moves(context.rng, holder.points), _scales_of(holder)
-    challenger = None
+    for drivers, gain, is_series in _options(holder, hierarchy, race, is_small, has_neck):
+        challenger = _challenger(holder, drivers, gain, is_series)
+        if challenger and (successors := _successors(context, challenger, first, others)):
+            return successors
+    return []
+
+
+def _options(
+    holder: Chains, hierarchy: Hierarchy, race: Race, is_small: bool, has_neck: bool
+) -> Iterator[tuple[Drivers | None, float, bool]]:
+    """Yield maps to try in turn, each with the gain that it needs and whether it is of a series."""
+    context, scales, series = holder.context, _scales_of(holder), hierarchy.series
+    is_free = ~race.found.fold.moves(context.rng, holder.points)
     if not is_small:
-        drivers = find_drivers(context.evaluator, context.rng, *scales, is_free, hierarchy.series)
-        challenger = _challenger(holder, drivers, thresholds.MIN_MAP_GAIN, bool(hierarchy.series))
+        drivers = find_drivers(context.evaluator, context.rng, *scales, is_free, series)
+        yield drivers, thresholds.MIN_MAP_GAIN, bool(series)
     # A map of everything misses a funnel of a few coordinates among many.
-    if is_small or (not challenger and has_neck and context.size <= thresholds.MAX_NECK_SIZE):
+    if is_small or (has_neck and context.size <= thresholds.MAX_NECK_SIZE):
         draws = _some_draws(context, race, guess=scales[1])
-        drivers = find_funnels(context.evaluator, draws, *scales, is_free)
         # A stiffness says little of a neck, and a map of the funnel alone can do the rest no harm.
         gain = thresholds.CENTRED_MAP_GAIN if has_neck else thresholds.MIN_MAP_GAIN
-        challenger = _challenger(holder, drivers, gain, False)
-    if challenger is None:
-        return []
+        for drivers in find_funnels(context.evaluator, draws, *scales, is_free):
+            yield drivers, gain, False
+
+
+def _successors(
+    context: Context, challenger: Chains, first: Candidate, others: list[Candidate]
+) -> list[Chains]:
+    """Give chains for each candidate under the challenger's map; or none, if that harms a mode."""
     own = dataclasses.replace(challenger.candidate, seed=first.seed)
     successors = [dataclasses.replace(challenger, candidate=own)]
     for other in others:

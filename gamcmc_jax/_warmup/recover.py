@@ -11,6 +11,7 @@ from gamcmc_jax._modes.paths import are_beside, is_level_in_mass
 from gamcmc_jax._modes.peaks import measure_peaks
 from gamcmc_jax._modes.seeds import Seed, shares_of, spread
 from gamcmc_jax._warmup.admit import rival_of
+from gamcmc_jax._warmup.necks import lifted_necks
 from gamcmc_jax._warmup.state import Race, log_shares, log_total, predicted
 
 
@@ -18,7 +19,7 @@ def recover_modes(context: Context, race: Race) -> Race:
     """Give the race with a candidate for each mode that it has lost.
 
     While fits are poor, a peak's candidate may be merged with one whose chains then leave. And if
-    every climb in a mode runs down its neck, only the user's samples show where its mass is.
+    every climb in a mode runs down its neck, only the user's samples and those necks show it.
     """
     if race.count_turns(recover_modes):
         return race
@@ -38,10 +39,12 @@ def recover_modes(context: Context, race: Race) -> Race:
 
 
 def _bodies(context: Context, race: Race) -> list[Seed]:
-    """Give seeds at the samples that no region accounts for, and that may have mass around them."""
+    """Give seeds at the samples and lifted necks that no region accounts for, if they have mass."""
     evaluator, fold, bodies = context.evaluator, race.found.fold, list[Seed]()
-    samples = spread(race.samples, context.budget.afford(*thresholds.RECOVERED_SAMPLES))
-    samples = fold.fold(samples)
+    count = context.budget.afford(*thresholds.RECOVERED_SAMPLES)
+    heaviest = race.candidates[log_shares(race.candidates).argmax()]
+    sources = race.samples, lifted_necks(context, race.found.seeds, heaviest.starts)
+    samples = fold.fold(np.vstack([spread(points, count) for points in sources]))
     samples = samples[_are_apart(context, race, samples, _excesses(context, race, samples))]
     if not len(samples):
         return []

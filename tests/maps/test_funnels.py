@@ -9,18 +9,20 @@ from scipy import special
 import gamcmc_jax as gam
 from gamcmc_jax._folds.fold import Fold
 from gamcmc_jax._maps.drivers import Drivers
+from gamcmc_jax._maps.find_funnels import find_funnels
 from gamcmc_jax._maps.hierarchy import Hierarchy
 from gamcmc_jax._maps.host_mapped import HostMappedDensity
 from gamcmc_jax._modes.search import SearchResult, search
 from gamcmc_jax._modes.seeds import Seed
-from gamcmc_jax._warmup import carry, coordinates
+from gamcmc_jax._modes.widths import widths_at
+from gamcmc_jax._warmup import carry, coordinates, recover, warm_up
 from gamcmc_jax._warmup.free_chains import Chains
 from gamcmc_jax._warmup.state import Candidate, Race
 from gamcmc_jax._warmup.warm_up import _searched_again, race_for
 from tests.marks import thorough
 from tests.sampling.checks import assert_mean
 from tests.seeds import fixed_rng
-from tests.warmup.contexts import PLAN, noise, setting, share_where
+from tests.warmup.contexts import PLAN, finished_race, noise, setting, share_where
 
 COUNT = 5
 LOG_SCALES = np.linspace(-14, 3, 1701)
@@ -138,6 +140,7 @@ def test_skew_in_each_coordinate_is_no_funnel():
 @pytest.mark.parametrize("has_leads", [True, *thorough(False)])
 def test_modes_whose_climbs_all_ran_down_the_neck_outlive_the_map(monkeypatch, has_leads):
     centres = 6 * fixed_rng(0).normal(size=(24, 8))
+    monkeypatch.setattr(warm_up, "_searched_again", lambda _, race, *__: race)  # as for a large map
     if not has_leads:
         monkeypatch.setattr(carry, "_leads", lambda *_: ())
 
@@ -151,3 +154,35 @@ def test_modes_whose_climbs_all_ran_down_the_neck_outlive_the_map(monkeypatch, h
     race = raced(beside(modes), starts, is_searched=True)[1]
     shares = [share_where(race, lambda x, k=k: owner(x) == k) for k in range(len(centres))]
     assert np.allclose(shares, 1 / len(centres), rtol=0.5) == has_leads
+
+
+@pytest.mark.parametrize("is_lifted", [True, False])
+def test_modes_known_only_from_deep_in_a_neck_need_no_map(monkeypatch, float64, is_lifted):
+    centres = 20 * np.eye(3, 4) * [1, 2, 3, 4]
+    if not is_lifted:
+        monkeypatch.setattr(
+            recover, "lifted_necks", lambda context, *_: np.empty((0, context.size))
+        )
+
+    def modes(x):
+        return jax.nn.logsumexp(-jnp.sum((x - centres) ** 2, axis=1) * 8)
+
+    starts = np.hstack([np.zeros((3, 1 + COUNT)), centres]).repeat(4, axis=0)
+    starts[:, 0] = np.where(np.arange(12) < 4, -0.5, -25)
+    starts[:, 1 : 1 + COUNT] = np.exp(starts[:, :1]) * noise(12, COUNT)
+    race = finished_race(*setting(beside(modes), starts, 300))
+    shares = [share_where(race, lambda x, k=k: x[:, 1 + COUNT + k] > 10) for k in range(3)]
+    assert (min(shares) > 0.05) == is_lifted
+
+
+def test_the_strongest_funnel_is_offered_alone_too():
+    def logdensity(x):
+        return funnel(x[: 1 + COUNT]) + funnel(x[1 + COUNT :])
+
+    context, _ = setting(logdensity, np.zeros((1, COUNT + 4)))
+    is_scale = np.isin(np.arange(COUNT + 4), [0, 1 + COUNT])
+    points = np.where(is_scale, noise(32, COUNT + 4) - 2, 0.1 * noise(32, COUNT + 4))
+    widths = widths_at(context.evaluator, points, np.ones(COUNT + 4))
+    scales = points[0], widths[0], points.std(axis=0)
+    found = find_funnels(context.evaluator, (points, widths), *scales, np.ones(COUNT + 4, bool))
+    assert [drivers.axes.tolist() for drivers in found] == [[0, 1 + COUNT], [0]]

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from gamcmc_jax._base import thresholds
 from gamcmc_jax._regions.fit import Draws, fit_scores
 from gamcmc_jax._regions.gaussian import Gaussian
-from gamcmc_jax._regions.masses import bridge, bridge_level
+from gamcmc_jax._regions.masses import bridge, bridge_level, estimate_mass
 
 
 def random_gaussian(rng, size, rank):
@@ -62,6 +63,18 @@ def test_the_bridges_bounds_hold_with_or_without_overlap(shift):
 
 def test_chains_that_strayed_from_their_gaussian_do_not_lift_the_lower_bound():
     assert bridge(np.full(128, 7e4), np.full(128, -300.0))[1] < -300
+
+
+def test_chains_that_strayed_from_their_gaussian_claim_no_more_than_their_mass():
+    def logdensities(points):
+        return stats.norm.logpdf(points, 12).sum(axis=-1)
+
+    rng, gaussian = np.random.default_rng(0), Gaussian.diagonal(np.zeros(4), np.full(4, 0.3))
+    points = rng.normal(12, 1, (512, 4))
+    draws = Draws(points, logdensities(points), 8, False)
+    mass = estimate_mass(rng, logdensities, gaussian.logdensities, gaussian, draws, 256)[0]
+    assert mass.lower < 0 < mass.upper
+    assert mass.estimate < thresholds.MASS_SLACK + 0.5
 
 
 def test_directions_that_few_draws_do_not_span_are_not_collapsed():
