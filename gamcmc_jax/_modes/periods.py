@@ -12,7 +12,7 @@ from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.evaluator import Evaluator
 from gamcmc_jax._folds.periods import Periods
 from gamcmc_jax._modes.seeds import Seed
-from gamcmc_jax._modes.widths import values_along
+from gamcmc_jax._modes.widths import points_near, values_along
 from gamcmc_jax._regions.angles import PERIOD, wrapped
 
 
@@ -74,8 +74,7 @@ def _test_points(
     is_alike = logdensities > peak.logdensity - thresholds.NEAR_SYMMETRY
     centre = peak.point.copy()
     centre[axes[is_alike]] = homes[is_alike]
-    points = centre + 0.5 * widths * rng.normal(size=(8, len(centre)))
-    return points[np.isfinite(evaluator.values(points))][: thresholds.TEST_POINTS]
+    return points_near(evaluator, rng, centre, widths)
 
 
 def _is_unchanged(

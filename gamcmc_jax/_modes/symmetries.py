@@ -22,7 +22,7 @@ from gamcmc_jax._modes.guesses import axis_lengths, guess_members
 from gamcmc_jax._modes.paths import is_level, is_on_ridge
 from gamcmc_jax._modes.periods import periodic_coordinates, periods_around
 from gamcmc_jax._modes.seeds import Seed, within_circles
-from gamcmc_jax._modes.widths import values_along
+from gamcmc_jax._modes.widths import points_near, values_along
 from gamcmc_jax._regions.angles import wrapped
 
 
@@ -37,8 +37,7 @@ def find_symmetries(context: Context, seed: Seed, is_crowded: bool) -> Fold:
             seed, point=peak, logdensity=float(evaluator.values(peak)), widths=widths
         )
     # Off the peak, where no coordinate is zero and no two are equal.
-    nearby = peak + 0.5 * seed.widths * context.rng.normal(size=(8, context.size))
-    nearby = nearby[np.isfinite(evaluator.values(nearby))][: thresholds.TEST_POINTS]
+    nearby = points_near(evaluator, context.rng, peak, seed.widths)
     if not len(nearby):
         return Fold()
     flips = _sign_flips(evaluator, nearby, seed, is_crowded)

@@ -119,6 +119,21 @@ def values_along(
     return logdensities
 
 
+def points_near(
+    evaluator: Evaluator, rng: np.random.Generator, peak: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """Give a few points of finite density, about half a width from the peak along each axis."""
+    steps = 0.5 * widths * rng.normal(size=(8, len(peak)))
+    is_inside = np.isfinite(evaluator.values(peak + steps))
+    if is_inside.sum() < thresholds.TEST_POINTS:  # in a corner of walls, step away from each
+        axes, reach = np.arange(len(peak)), np.abs(steps).max(axis=0)
+        ahead, behind = (values_along(evaluator, peak, axes, peak + x) for x in (reach, -reach))
+        sides = np.isfinite(ahead).astype(int) - np.isfinite(behind)
+        steps = np.where(is_inside[:, None] | (sides == 0), steps, sides * np.abs(steps))
+        is_inside = np.isfinite(evaluator.values(peak + steps))
+    return (peak + steps)[is_inside][: thresholds.TEST_POINTS]
+
+
 def typical_widths(evaluator: Evaluator, points: np.ndarray) -> np.ndarray:
     """Give [p] widths that suit most of the points, from a few of them."""
     return family_widths(evaluator, points, np.zeros(len(points), int))[0]

@@ -45,6 +45,18 @@ def test_relabellings_are_found_on_both_axes_of_a_simplex_matrix(tilt, is_found)
     assert members == [(0, (0,), False), (3, (0, 1), True)] * is_found
 
 
+def test_a_period_is_found_at_a_peak_in_a_corner_of_walls():
+    sides = np.resize([1, -1], 10)
+
+    def logdensity(x):
+        inward = sides * x[1:]
+        return 3 * jnp.cos(x[0]) - jnp.where(jnp.all(inward > 0), inward.sum(), jnp.inf)
+
+    context, _ = setting(logdensity, np.append(0, sides)[None].astype(float))
+    peak = Seed.at(np.append(0, 1e-6 * sides), 3.0, np.ones(11))
+    assert np.flatnonzero(find_symmetries(context, peak, False).is_periodic).tolist() == [0]
+
+
 def test_a_symmetry_that_leads_to_no_other_mode_is_not_used():
     assert layers_of(normal_logdensity, noise(10, 4)) == ()
 
