@@ -268,7 +268,7 @@ def _evolved(context: Context, found: SearchResult, pool: np.ndarray) -> SearchR
         found = _refolded(context, follow(context, found, [offspring]), earlier)
         gain = _gain(earlier, found)
         idle = idle + 1 if gain < thresholds.LIGHT else 0
-    return dataclasses.replace(found, is_complete=gain < thresholds.MATTERS)
+    return dataclasses.replace(found, is_complete=count <= 1 or gain < thresholds.MATTERS)
 
 
 def _gain(earlier: SearchResult, found: SearchResult) -> float:

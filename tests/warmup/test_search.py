@@ -130,6 +130,14 @@ def test_a_mode_of_one_part_that_was_met_at_a_poor_peak_is_tried_at_the_best(mon
     assert count_summits() == 2
 
 
+def test_a_search_is_complete_when_offspring_show_blocks_that_leave_one_peak():
+    def lattice(x):
+        return jnp.sum(20 * jnp.cos(np.array([1, 1.3]) * x) - (x - 0.4) ** 2 / 200)
+
+    found = search(*setting(lattice, np.array([[0, 0], [6.3, 4.8], [-6.3, 0]])))
+    assert len(found.fold.layers) == len(found.seeds) == 1 and found.is_complete
+
+
 def test_the_scout_reaches_mass_that_no_gradient_points_to():
     def terraces(x):
         return -20 * jnp.floor(jnp.linalg.norm(x - 3))
