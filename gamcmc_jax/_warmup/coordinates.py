@@ -158,7 +158,10 @@ def _challenger(
     chains = _driven(holder, drivers, is_series) if drivers else None
     if chains is None or _better(chains.moved_to(holder.context), chains, gain) is not chains:
         return None
-    return chains
+    # A wrong map confines its own chains to where it holds, so it must suit the earlier draws too.
+    # Those of a series are too young to go by.
+    most = thresholds.MAX_EARLIER_HARM * holder.stiffness
+    return chains if is_series or holder.moved_to(chains.context).stiffness < most else None
 
 
 def _driven(inner: Chains, drivers: Drivers, is_series: bool) -> Chains | None:

@@ -1,5 +1,7 @@
 """Funnels in small plain densities, beside other coordinates that a map must leave alone."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,11 @@ import pytest
 from scipy import special
 
 import gamcmc_jax as gam
+from gamcmc_jax._base import thresholds
 from gamcmc_jax._folds.fold import Fold
 from gamcmc_jax._maps.drivers import Drivers
 from gamcmc_jax._maps.find_funnels import find_funnels
+from gamcmc_jax._maps.fit_drivers import refit_drivers
 from gamcmc_jax._maps.hierarchy import Hierarchy
 from gamcmc_jax._maps.host_mapped import HostMappedDensity
 from gamcmc_jax._modes.search import SearchResult, search
@@ -77,6 +81,21 @@ def test_a_series_gets_a_map_of_its_funnel_alone_if_that_of_everything_fails(mon
     monkeypatch.setattr(coordinates, "find_drivers", lambda *_: None)
     starts = 0.2 * noise(16, COUNT + 4) + (np.arange(COUNT + 4) > COUNT)
     assert raced(beside(walls), starts, series=(0,))[0].drivers.axes.tolist() == [0]
+
+
+@pytest.mark.parametrize("is_checked", [True, False])
+def test_a_map_whose_centres_miss_the_neck_is_not_kept(monkeypatch, is_checked):
+    def with_error(*arguments):
+        drivers = refit_drivers(*arguments)
+        is_intercept = np.outer([1, 1, 0], np.arange(1 + len(drivers.axes)) == 0)
+        return dataclasses.replace(drivers, centres=drivers.centres + 2.0 * is_intercept[..., None])
+
+    monkeypatch.setattr(coordinates, "refit_drivers", with_error)
+    monkeypatch.setattr(coordinates, "_better", lambda _, challenger, __: challenger)
+    monkeypatch.setattr(thresholds, "MIN_FUNNEL_GAIN", -np.inf)
+    if not is_checked:
+        monkeypatch.setattr(thresholds, "MAX_EARLIER_HARM", np.inf)
+    assert (raced(funnel, 0.2 * noise(16, 1 + COUNT))[0] is None) == is_checked
 
 
 def test_a_neck_beside_walls_has_its_mass():
