@@ -111,9 +111,7 @@ OVERHEAD_SECONDS = 2e-5  # for each evaluation, which hides a map's cost on a ch
 DRIVER_EVALUATIONS = 20_000  # twice what fitting drivers takes; a shorter run can't repay that
 DRIVER_SECONDS = 1.0  # nominal; the same for the host's work in that fit
 MAX_MAP_HARM = 3.0  # times the stiffness, that a map for one mode may cost another
-MAX_EARLIER_HARM = (
-    1.4  # the same for its own mode's earlier draws; a sound map gives under 1.1
-)
+MAX_EARLIER_HARM = 1.4  # the same for its own mode's earlier draws; a sound map gives under 1.1
 MIN_FUNNEL_GAIN = 0.05  # of log density; a map that gains less than this is all but linear
 
 # A map from the model's sites.

@@ -88,14 +88,14 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
 
     gain, scouting = 0.0, context.budget.allowance
     # Where there are several modes, a narrow one may lie among them and have a small basin.
-    has_several = len(_heavy_peaks(found.seeds)) > 1
+    has_several = any(len(hits) > 1 for hits in _basins(found))
     wants_more = has_several and not sources.num_starts and context.budget.care >= 1
     while sources.draw:
         wider = _wider(pool, found.seeds)
         is_well_hit = _hit_once(found.seeds) < thresholds.FEW_HIT_ONCE
         is_complete = gain < thresholds.MATTERS and is_well_hit and not wider
         is_enough = is_complete and _is_ample(found) and not wants_more
-        if is_enough and _has_small_basin(found.seeds) and can_screen(context):
+        if is_enough and _has_small_basin(found) and can_screen(context):
             earlier, found = found, _with_screened(context, found, sources.draw, pool)
             gain = _gain(earlier, found)
             continue
@@ -289,10 +289,27 @@ def _is_ample(found: SearchResult) -> bool:
     return found.num_starts >= thresholds.STARTS_PER_PEAK * len(_heavy_peaks(found.seeds))
 
 
-def _has_small_basin(seeds: Sequence[Seed]) -> bool:
-    """Say whether few climbs led to some heavy peak, so that another may have had none."""
-    hits = [seed.hits for seed in _heavy_peaks(seeds)]
-    return min(hits, default=np.inf) < thresholds.SMALL_BASIN * max(seed.hits for seed in seeds)
+def _has_small_basin(found: SearchResult) -> bool:
+    """Say whether few climbs led to some heavy peak or well, so that another may have had none."""
+    heavy, *wells = _basins(found)
+    most = max(seed.hits for seed in found.seeds)
+    return min(heavy, default=np.inf) < thresholds.SMALL_BASIN * most or any(
+        min(hits) < thresholds.SMALL_BASIN * max(hits) for hits in wells
+    )
+
+
+def _basins(found: SearchResult) -> list[list[int]]:
+    """Give the climbs that led to each heavy peak; and then to the wells of each block.
+
+    A block of one coordinate is left out, since a scan along it finds its wells.
+    """
+    basins = [[seed.hits for seed in _heavy_peaks(found.seeds)]]
+    blocks = found.fold.layers[-1].blocks if found.fold.layers else None
+    if blocks and not blocks.is_symmetry:
+        labels = found.fold.split(joined(found.climbs).points)[1][-1]
+        for block in np.flatnonzero(np.bincount(blocks.owners[blocks.is_owned]) > 1):
+            basins.append(np.bincount(labels[:, block], minlength=blocks.num_wells[block]).tolist())
+    return basins
 
 
 def _heavy_peaks(seeds: Sequence[Seed]) -> list[Seed]:

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import jax
@@ -7,11 +8,14 @@ import pytest
 
 from benchmarks.mixtures.targets import Mixture
 from gamcmc_jax._base import thresholds
+from gamcmc_jax._folds.blocks import Blocks
+from gamcmc_jax._folds.fold import Fold
 from gamcmc_jax._modes import recombine
 from gamcmc_jax._modes import search as searching
+from gamcmc_jax._modes.climb import Climb
 from gamcmc_jax._modes.scout import scout
 from gamcmc_jax._modes.search import search, wide_fit
-from gamcmc_jax._modes.seeds import best_seed
+from gamcmc_jax._modes.seeds import Seed, best_seed
 from gamcmc_jax._modes.widths import gradient_widths
 from tests.invariance import normal_logdensity
 from tests.seeds import fixed_rng
@@ -66,6 +70,18 @@ def test_several_modes_earn_a_second_round_of_starts():
         return search(*setting(both, 3 * noise(20, 2), is_searched=True)).num_starts
 
     assert starts(3.0) > 2 * starts(0.0)
+
+
+def test_the_wells_of_a_block_of_several_coordinates_count_as_basins():
+    centres = np.array([[0.0, 0, 0], [9, 9, 9]])
+    blocks = Blocks.even(np.array([0, 0, 1], np.int32), centres, np.ones((2, 3)), np.array([2, 2]))
+    ends = np.repeat(centres, [98, 2], axis=0)
+    climbs = [Climb(ends, np.zeros(100), np.ones(100, bool), ends[:, None])]
+    seed = dataclasses.replace(Seed.at(centres[0], 0.0, np.ones(3)), hits=100)
+    found = searching.SearchResult([seed], Fold((blocks,)), climbs)
+    assert searching._basins(found) == [[100], [98, 2]]
+    assert searching._has_small_basin(found)
+    assert not searching._has_small_basin(dataclasses.replace(found, fold=Fold()))
 
 
 def test_starts_widen_until_they_take_in_far_modes():
