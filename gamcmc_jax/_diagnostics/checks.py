@@ -253,10 +253,18 @@ def _stray_share(case: Case, far: float) -> float:
         best_point, own = case.report.best_points[k], points[rows[owners == k]].astype(float)
         is_far = case.sampler.regions[k].gaussian.distances(own) > far
         floors = np.minimum(logdensities[owners == k][is_far], case.evaluator.values(best_point))
-        strays += np.sum(
-            ~is_level(case.evaluator, own[is_far], best_point, floors - thresholds.STRAY_VALLEY)
-        )
+        strays += _count_parted(case, own[is_far], best_point, floors - thresholds.STRAY_VALLEY)
     return strays / len(rows)
+
+
+def _count_parted(case: Case, points: np.ndarray, end: np.ndarray, floors: np.ndarray) -> float:
+    """Return how many points have no way to `end` above their floors, straight or after a climb."""
+    rows = np.flatnonzero(~is_level(case.evaluator, points, end, floors))
+    if not len(rows):
+        return 0.0
+    some = rows[:: -(-len(rows) // case.context.budget.afford(*thresholds.FORESIGHT_CLIMBS))]
+    tops = case.sampler.fold.fold(climb(case.evaluator, points[some], CLIMB_STEPS).points)
+    return len(rows) * float(np.mean(~is_level(case.evaluator, tops, end, floors[some])))
 
 
 def _unsettled(report: WarmupReport) -> Doubt | None:
