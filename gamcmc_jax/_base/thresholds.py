@@ -175,6 +175,15 @@ NOISE_POINTS = 32  # on a line of a few hundred rounding errors; noise may show 
 NOISE_DEPTH = 2.0  # in log density; smaller noise lifts no point far above the mass
 NOISE_SHARE = 0.25  # of the range; the flanks of a very narrow peak are noisy too, but far less so
 
+# Screening starts.
+SCREEN_ALLOWANCES = (1 / 8, 1, 3)  # with one mode, with several, and with a small basin among them
+MIN_SCREENED_SIZE = 3  # in fewer dimensions, the usual starts and scans find narrow modes
+MAX_SCREENED_SIZE = 32  # with one mode; in more dimensions, hardly a start falls in a narrow one
+LEAST_SCREENED_SPREAD = 0.4  # of the starts'; modes lie nearer the middle than the starts do
+HEIGHT_BANDS = (4, 16)  # within each, one mode's steepness varies little with height
+BAND_STARTS = 512  # of which one may be climbed from, at about the cost of screening them all
+STEEP = 1.3  # times the band's ninth decile; few starts in one Gaussian mode are steeper
+
 # Widths.
 FINEST_RESOLUTION = 2.5e-19  # so that float32 holds the square of any width
 WIDTH_ROUNDS = 16  # enough to cross all the scales that a float holds
@@ -213,8 +222,6 @@ MAX_ROUND = 2048  # starts; linking their ends takes the square of this
 MAX_IDLE = 5  # generations of recombination that find nothing, before it stops
 STARTS_PER_PEAK = 4  # an equal peak is then missed about once in fifty
 SMALL_BASIN = 0.1  # of the largest; where none is smaller, the modes differ little in width
-SCREENED_PEAKS = 256  # the most often hit; ends on others are few, and are sorted as usual
-BASIN_ALLOWANCES = 5  # that the search may cost before it stops seeking such basins
 WIDENING = 1.5  # so that the next starts reach past the peaks that lay outside
 POOL_SIZE = 512  # points, which give the spread of later starts to within a few percent
 AROUND = (1, 4, 16)  # times the samples' spread; nothing says how far off other modes lie

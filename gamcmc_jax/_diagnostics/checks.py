@@ -248,7 +248,7 @@ def _stray_share(case: Case, far: float) -> float:
     count = min(len(points), case.context.budget.afford(*thresholds.STRAY_PROBES))
     rows = np.linspace(0, len(points) - 1, count).astype(int)
     owners, logdensities = np.ravel(case.info.region)[rows], np.ravel(case.info.logdensity)[rows]
-    strays = 0
+    strays = 0.0
     for k in np.unique(owners):
         best_point, own = case.report.best_points[k], points[rows[owners == k]].astype(float)
         is_far = case.sampler.regions[k].gaussian.distances(own) > far

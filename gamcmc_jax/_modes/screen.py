@@ -1,44 +1,71 @@
-"""Screening very many starts for a small basin, such as a narrow mode has among wide ones.
+"""Screening very many starts for a narrow mode among wide ones, which has a tiny basin.
 
-Most of a round's time goes on sorting where its climbs ended. Here only the few that end far from
-every known peak are kept.
+A climb takes hundreds of evaluations, but one shows whether a start is worth it: a narrow mode is
+steeper than a wide one at the same height.
 """
 
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._base.context import Context
 from gamcmc_jax._folds.fold import Fold
-from gamcmc_jax._modes.climb import climb
-from gamcmc_jax._modes.seeds import Seed, best_seed
-from gamcmc_jax._regions.angles import wrapped
+from gamcmc_jax._modes.seeds import Seed, best_seed, shares_of
+from gamcmc_jax._regions.gaussian import Gaussian
+
+_BATCH_NUMBERS = 2**21
 
 
 def screened(
-    context: Context, fold: Fold, seeds: Sequence[Seed], draw_fn: Callable[[int], list[np.ndarray]]
+    context: Context, fold: Fold, seeds: Sequence[Seed], broad: Gaussian, evaluations: int
 ) -> np.ndarray:
-    """Give the highest ends of climbs that may be on new peaks with mass, as the budget allows."""
-    evaluator, budget, best = context.evaluator, context.budget, best_seed(seeds)
-    known = sorted(seeds, key=lambda seed: -seed.hits)[: thresholds.SCREENED_PEAKS]
-    least = best.logdensity - thresholds.WELL_DEPTH - context.size
-    count = budget.afford(budget.climb_cost / 4, thresholds.FIRST_STARTS[0], thresholds.MAX_ROUND)
-    found = [np.empty((0, context.size))]
-    while can_screen(context):
-        for starts in filter(len, draw_fn(count)):
-            ends = climb(evaluator, starts, thresholds.STEPS_PER_SCALING)
-            points = ends.points[ends.is_done & (ends.logdensities > least)]
-            for seed in known:
-                offsets = wrapped(fold.fold(points) - seed.point, fold.is_periodic) / seed.widths
-                points = points[np.abs(offsets).max(axis=1) > thresholds.WELL_GAP]
-            found.append(points)
-    points = np.vstack(found)
-    return points[np.argsort(-evaluator.values(points))[: thresholds.MAX_STARTS]]
+    """Give the starts that are steep for their height, of about `evaluations` from `broad`."""
+    rng, best, found = context.rng, best_seed(seeds).point, [np.empty((0, context.size))]
+    groups = _groups(context, fold, seeds)
+    most = min(evaluations // max(len(groups), 1), _BATCH_NUMBERS // context.size)
+    bands = int(np.clip(most // thresholds.BAND_STARTS, *thresholds.HEIGHT_BANDS))
+    count = bands * thresholds.BAND_STARTS
+    for group in itertools.islice(itertools.cycle(rng.permutation(groups)), evaluations // count):
+        if context.budget.is_spent(thresholds.SEARCH_SHARE):
+            break
+        shrinkage = rng.uniform(thresholds.LEAST_SCREENED_SPREAD, 1, (count, 1))
+        points = broad.unwhiten(shrinkage * rng.normal(size=(count, context.size)))
+        points = np.where(group, points, best)
+        logdensities, gradients = context.evaluator.values_and_gradients(points)
+        steepness = np.abs(gradients[:, group]) @ broad.scales[group]
+        found.append(points[_outliers(steepness, np.argsort(logdensities).reshape(bands, -1))])
+    return np.vstack(found)
 
 
-def can_screen(context: Context) -> bool:
-    """Say whether the search has cost little enough so far."""
-    budget = context.budget
-    is_cheap = context.evaluator.total < thresholds.BASIN_ALLOWANCES * budget.allowance
-    return is_cheap and budget.care >= 1 and not budget.is_spent(thresholds.SEARCH_SHARE)
+def _outliers(steepness: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Give the steepest row in each band of rows, if it stands out from the others."""
+    rows = bands[np.arange(len(bands)), steepness[bands].argmax(axis=1)]
+    usual = np.quantile(steepness[bands], 0.9, axis=1)
+    return rows[steepness[rows] > thresholds.STEEP * usual]
+
+
+def _groups(context: Context, fold: Fold, seeds: Sequence[Seed]) -> np.ndarray:
+    """Give [groups, p]: coordinates to draw together, since the slopes of others would hide theirs.
+
+    They are those in which peaks or wells differ; or failing that, each leaf and the whole.
+    """
+    best, matters = best_seed(seeds), shares_of(seeds) > thresholds.LIGHT
+    groups = [
+        np.abs(seed.point - best.point) > thresholds.SAME_COORDINATE * best.widths
+        for seed in itertools.compress(seeds, matters)
+    ]
+    blocks = fold.layers[-1].blocks if fold.layers else None
+    if blocks and not blocks.is_symmetry:
+        groups += [blocks.owners == block for block in range(len(blocks.num_wells))]
+    if not len(_distinct(groups)) and context.size <= thresholds.MAX_SCREENED_SIZE:
+        sizes = [math.prod(shape) for shape in context.evaluator.layout.shapes]
+        leaves = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
+        groups = [*leaves, np.ones(context.size, bool)]
+    return _distinct(groups)
+
+
+def _distinct(groups: list[np.ndarray]) -> np.ndarray:
+    return np.unique([own for own in groups if own.sum() >= thresholds.MIN_SCREENED_SIZE], axis=0)

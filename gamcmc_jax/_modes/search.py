@@ -23,7 +23,7 @@ from gamcmc_jax._modes.losses import find_loss, starts_without
 from gamcmc_jax._modes.periods import repeats_of
 from gamcmc_jax._modes.recombine import recombined, rival_basins
 from gamcmc_jax._modes.scout import scout
-from gamcmc_jax._modes.screen import can_screen, screened
+from gamcmc_jax._modes.screen import screened
 from gamcmc_jax._modes.seeds import Seed, absorb, best_seed, joined, shares_of, spread
 from gamcmc_jax._modes.symmetries import find_symmetries
 from gamcmc_jax._modes.wells import with_more_wells
@@ -88,16 +88,16 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
 
     gain, scouting = 0.0, context.budget.allowance
     # Where there are several modes, a narrow one may lie among them and have a small basin.
-    has_several = any(len(hits) > 1 for hits in _basins(found))
-    wants_more = has_several and not sources.num_starts and context.budget.care >= 1
+    wants_more = _has_several(found) and not sources.num_starts and context.budget.care >= 1
+    may_screen = context.budget.care >= 1 and context.evaluator.has_gradient
     while sources.draw:
         wider = _wider(pool, found.seeds)
         is_well_hit = _hit_once(found.seeds) < thresholds.FEW_HIT_ONCE
         is_complete = gain < thresholds.MATTERS and is_well_hit and not wider
         is_enough = is_complete and _is_ample(found) and not wants_more
-        if is_enough and _has_small_basin(found) and can_screen(context):
-            earlier, found = found, _with_screened(context, found, sources.draw, pool)
-            gain = _gain(earlier, found)
+        if is_enough and may_screen:
+            earlier, found = found, _with_screened(context, found, pool)
+            gain, may_screen = _gain(earlier, found), False
             continue
         if is_enough or context.budget.is_spent(thresholds.SEARCH_SHARE):
             is_complete = found.is_complete and gain < thresholds.MAX_HIT_ONCE and not wider
@@ -119,13 +119,24 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
     return found
 
 
-def _with_screened(
-    context: Context, found: SearchResult, draw: StartsFn, pool: np.ndarray
-) -> SearchResult:
-    """Give the result with whatever very many more starts lead to, and its offspring."""
-    ends = screened(context, found.fold, found.seeds, functools.partial(_drawn, context, draw))
-    more = follow(context, found, [ends])
-    return _evolved(context, _refolded(context, more, found), pool) if _gain(found, more) else more
+def _with_screened(context: Context, found: SearchResult, pool: np.ndarray) -> SearchResult:
+    """Give the result with whatever screening leads to, for as long as that adds heavy peaks."""
+    alone, several, unequal = thresholds.SCREEN_ALLOWANCES
+    while True:
+        peaks = _only_peaks(found)
+        times = unequal if _has_small_basin(peaks) else several if _has_several(peaks) else alone
+        evaluations = int(times * context.budget.allowance)
+        starts = screened(context, found.fold, peaks.seeds, wide_fit(pool), evaluations)
+        earlier, found = found, follow(context, found, [starts])
+        if _gain(earlier, found):
+            found = _evolved(context, _refolded(context, found, earlier), pool)
+        if _gain(peaks, _only_peaks(found)) < thresholds.MATTERS:
+            return found
+
+
+def _only_peaks(found: SearchResult) -> SearchResult:
+    """Give the result with no other seeds, since a funnel's body may outweigh all of its peaks."""
+    return dataclasses.replace(found, seeds=[s for s in found.seeds if s.is_peak] or found.seeds)
 
 
 def follow(context: Context, found: SearchResult, families: Sequence[np.ndarray]) -> SearchResult:
@@ -287,6 +298,11 @@ def _hit_once(seeds: Sequence[Seed]) -> float:
 def _is_ample(found: SearchResult) -> bool:
     """Say whether there were enough starts. Offspring hit known peaks, and show no others."""
     return found.num_starts >= thresholds.STARTS_PER_PEAK * len(_heavy_peaks(found.seeds))
+
+
+def _has_several(found: SearchResult) -> bool:
+    """Say whether there are several heavy peaks, or wells in a block."""
+    return any(len(hits) > 1 for hits in _basins(found))
 
 
 def _has_small_basin(found: SearchResult) -> bool:

@@ -1,5 +1,4 @@
 import dataclasses
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,6 @@ from gamcmc_jax._modes.search import search, wide_fit
 from gamcmc_jax._modes.seeds import Seed, best_seed
 from gamcmc_jax._modes.widths import gradient_widths
 from tests.invariance import normal_logdensity
-from tests.seeds import fixed_rng
 from tests.warmup.contexts import noise, setting
 
 
@@ -229,26 +227,3 @@ def test_an_adaptive_solver_is_spared_the_lowest_starts():
         ).min()
 
     assert lowest(looped) > lowest(normal_logdensity) / 3
-
-
-@pytest.mark.parametrize("is_screened", [True, False])
-def test_only_screening_finds_a_basin_that_few_starts_fall_in(monkeypatch, is_screened):
-    centres, widths = 5 * fixed_rng(0).normal(size=(3, 12)), np.array([[2.0], [0.3], [0.1]])
-    numbers = itertools.count(1)
-
-    def logdensity(x):
-        terms = -(((x - centres) / widths) ** 2) / 2 - np.log(widths)
-        return jax.nn.logsumexp(terms.sum(axis=1))
-
-    def draw(context, count):
-        """One start in 50 lies in the second basin, and one in 5,000 in the third."""
-        places = np.fromiter(numbers, int, count)
-        owners = np.sum(places[:, None] % [50, 5000] == 0, axis=1)
-        spreads = np.where(owners[:, None] > 0, widths[owners], 8)
-        return [centres[owners] + spreads * context.rng.normal(size=(count, 12))]
-
-    if not is_screened:
-        monkeypatch.setattr(thresholds, "SMALL_BASIN", 0)
-    context, sources = setting(logdensity, centres[:1], 1000)
-    found = search(context, sources._replace(draw=draw))
-    assert any(np.allclose(seed.point, centres[2], atol=0.1) for seed in found.seeds) == is_screened
