@@ -176,9 +176,10 @@ NOISE_DEPTH = 2.0  # in log density; smaller noise lifts no point far above the 
 NOISE_SHARE = 0.25  # of the range; the flanks of a very narrow peak are noisy too, but far less so
 
 # Screening starts.
-SCREEN_ALLOWANCES = (1 / 8, 1, 3)  # with one mode, with several, and with a small basin among them
+FIRST_SCREENING = 1 / 8  # of an allowance, since every small model pays it
+SCREEN_ALLOWANCES = (1, 3)  # with several modes, and with a small basin among them
 MIN_SCREENED_SIZE = 3  # in fewer dimensions, the usual starts and scans find narrow modes
-MAX_SCREENED_SIZE = 32  # with one mode; in more dimensions, hardly a start falls in a narrow one
+MAX_SCREENED_SIZE = 32  # for the first; in more dimensions, hardly a start is in a narrow mode
 LEAST_SCREENED_SPREAD = 0.4  # of the starts'; modes lie nearer the middle than the starts do
 HEIGHT_BANDS = (4, 16)  # within each, one mode's steepness varies little with height
 BAND_STARTS = 512  # of which one may be climbed from, at about the cost of screening them all

@@ -19,12 +19,43 @@ from gamcmc_jax._regions.gaussian import Gaussian
 _BATCH_NUMBERS = 2**21
 
 
-def screened(
-    context: Context, fold: Fold, seeds: Sequence[Seed], broad: Gaussian, evaluations: int
+def screened_by_leaf(context: Context, broad: Gaussian) -> np.ndarray:
+    """Give starts from a short screening of each leaf and the whole, with no peak known."""
+    if context.size > thresholds.MAX_SCREENED_SIZE:
+        return np.empty((0, context.size))
+    sizes = [math.prod(shape) for shape in context.evaluator.layout.shapes]
+    leaves = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
+    groups, best = [*leaves, np.ones(context.size, bool)], context.evaluator.best_point
+    return _screened(context, best, groups, broad, thresholds.FIRST_SCREENING)
+
+
+def screened_by_peak(
+    context: Context, fold: Fold, peaks: Sequence[Seed], broad: Gaussian, allowances: float
 ) -> np.ndarray:
-    """Give the starts that are steep for their height, of about `evaluations` from `broad`."""
-    rng, best, found = context.rng, best_seed(seeds).point, [np.empty((0, context.size))]
-    groups = _groups(context, fold, seeds)
+    """Give starts from screening the coordinates in which peaks, or a block's wells, differ."""
+    best, matters = best_seed(peaks), shares_of(peaks) > thresholds.LIGHT
+    groups = [
+        np.abs(peak.point - best.point) > thresholds.SAME_COORDINATE * best.widths
+        for peak in itertools.compress(peaks, matters)
+    ]
+    blocks = fold.layers[-1].blocks if fold.layers else None
+    if blocks and not blocks.is_symmetry:
+        groups += [blocks.owners == block for block in range(len(blocks.num_wells))]
+    return _screened(context, best.point, groups, broad, allowances)
+
+
+def _screened(
+    context: Context, best: np.ndarray, masks: list[np.ndarray], broad: Gaussian, allowances: float
+) -> np.ndarray:
+    """Give the starts that are steep for their height, of many from `broad`.
+
+    One group of coordinates is drawn at a time, since the slopes of others would hide its own.
+    """
+    rng, found = context.rng, [np.empty((0, context.size))]
+    if context.budget.care < 1 or not context.evaluator.has_gradient:
+        return found[0]
+    groups = np.unique([own for own in masks if own.sum() >= thresholds.MIN_SCREENED_SIZE], axis=0)
+    evaluations = int(allowances * context.budget.allowance)
     most = min(evaluations // max(len(groups), 1), _BATCH_NUMBERS // context.size)
     bands = int(np.clip(most // thresholds.BAND_STARTS, *thresholds.HEIGHT_BANDS))
     count = bands * thresholds.BAND_STARTS
@@ -45,27 +76,3 @@ def _outliers(steepness: np.ndarray, bands: np.ndarray) -> np.ndarray:
     rows = bands[np.arange(len(bands)), steepness[bands].argmax(axis=1)]
     usual = np.quantile(steepness[bands], 0.9, axis=1)
     return rows[steepness[rows] > thresholds.STEEP * usual]
-
-
-def _groups(context: Context, fold: Fold, seeds: Sequence[Seed]) -> np.ndarray:
-    """Give [groups, p]: coordinates to draw together, since the slopes of others would hide theirs.
-
-    They are those in which peaks or wells differ; or failing that, each leaf and the whole.
-    """
-    best, matters = best_seed(seeds), shares_of(seeds) > thresholds.LIGHT
-    groups = [
-        np.abs(seed.point - best.point) > thresholds.SAME_COORDINATE * best.widths
-        for seed in itertools.compress(seeds, matters)
-    ]
-    blocks = fold.layers[-1].blocks if fold.layers else None
-    if blocks and not blocks.is_symmetry:
-        groups += [blocks.owners == block for block in range(len(blocks.num_wells))]
-    if not len(_distinct(groups)) and context.size <= thresholds.MAX_SCREENED_SIZE:
-        sizes = [math.prod(shape) for shape in context.evaluator.layout.shapes]
-        leaves = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
-        groups = [*leaves, np.ones(context.size, bool)]
-    return _distinct(groups)
-
-
-def _distinct(groups: list[np.ndarray]) -> np.ndarray:
-    return np.unique([own for own in groups if own.sum() >= thresholds.MIN_SCREENED_SIZE], axis=0)

@@ -23,7 +23,7 @@ from gamcmc_jax._modes.losses import find_loss, starts_without
 from gamcmc_jax._modes.periods import repeats_of
 from gamcmc_jax._modes.recombine import recombined, rival_basins
 from gamcmc_jax._modes.scout import scout
-from gamcmc_jax._modes.screen import screened
+from gamcmc_jax._modes.screen import screened_by_leaf, screened_by_peak
 from gamcmc_jax._modes.seeds import Seed, absorb, best_seed, joined, shares_of, spread
 from gamcmc_jax._modes.symmetries import find_symmetries
 from gamcmc_jax._modes.wells import with_more_wells
@@ -82,14 +82,14 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
         families.append(sources.known)
     if drawn:
         particles = scout(context, wide_fit(pool), context.budget.allowance // 2, count // 2)
-        families += [*drawn, particles]
+        families += [*drawn, particles, screened_by_leaf(context, wide_fit(pool))]
     found = _refolded(context, follow(context, SearchResult([], Fold(), []), families))
     found = dataclasses.replace(_evolved(context, found, pool), num_starts=sum(map(len, drawn)))
 
     gain, scouting = 0.0, context.budget.allowance
     # Where there are several modes, a narrow one may lie among them and have a small basin.
     wants_more = _has_several(found) and not sources.num_starts and context.budget.care >= 1
-    may_screen = context.budget.care >= 1 and context.evaluator.has_gradient
+    may_screen = True
     while sources.draw:
         wider = _wider(pool, found.seeds)
         is_well_hit = _hit_once(found.seeds) < thresholds.FEW_HIT_ONCE
@@ -121,17 +121,16 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
 
 def _with_screened(context: Context, found: SearchResult, pool: np.ndarray) -> SearchResult:
     """Give the result with whatever screening leads to, for as long as that adds heavy peaks."""
-    alone, several, unequal = thresholds.SCREEN_ALLOWANCES
-    while True:
-        peaks = _only_peaks(found)
-        times = unequal if _has_small_basin(peaks) else several if _has_several(peaks) else alone
-        evaluations = int(times * context.budget.allowance)
-        starts = screened(context, found.fold, peaks.seeds, wide_fit(pool), evaluations)
+    several, unequal = thresholds.SCREEN_ALLOWANCES
+    while _has_several(peaks := _only_peaks(found)) or _has_small_basin(peaks):
+        allowances = unequal if _has_small_basin(peaks) else several
+        starts = screened_by_peak(context, found.fold, peaks.seeds, wide_fit(pool), allowances)
         earlier, found = found, follow(context, found, [starts])
         if _gain(earlier, found):
             found = _evolved(context, _refolded(context, found, earlier), pool)
         if _gain(peaks, _only_peaks(found)) < thresholds.MATTERS:
-            return found
+            break
+    return found
 
 
 def _only_peaks(found: SearchResult) -> SearchResult:

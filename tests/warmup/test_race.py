@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.mixtures.targets import Mixture
+from gamcmc_jax._base import thresholds
 from gamcmc_jax._diagnostics.checks import warm_up_doubts
 from gamcmc_jax._folds.fold import Fold
 from gamcmc_jax._modes.climb import climb
@@ -215,7 +216,9 @@ def test_steps_are_shortened_only_if_they_diverge(stiffness, is_shortened):
 
 
 @pytest.mark.parametrize(("depth", "is_pooled"), [(1.0, True), (8.0, False)])
-def test_one_region_takes_over_only_where_chains_cross_between_peaks_unaided(depth, is_pooled):
+def test_one_region_takes_over_only_where_chains_cross_between_peaks_unaided(
+    monkeypatch, depth, is_pooled
+):
     turn, depth = np.linalg.qr(noise(6, 6))[0], np.array([depth])
 
     def logdensity(x):
@@ -225,13 +228,15 @@ def test_one_region_takes_over_only_where_chains_cross_between_peaks_unaided(dep
     race = finished_race(context, sources)
     context = setting(logdensity, race.samples, 1000)[0]
     hopeless = [dataclasses.replace(c, mass=c.mass._replace(overlap=0.0)) for c in race.candidates]
+    # So short a race may have admitted no more than these.
+    monkeypatch.setattr(thresholds, "MANY_REGIONS", thresholds.ALWAYS_RACED)
     whole = pooled(context, race.having(hopeless))
     assert (whole is not None) == is_pooled
     if is_pooled:
         _, report = freeze(context, whole, whole.candidates, 1, PLAN)
         assert f"{len(hopeless)} have no region of their own" in str(warm_up_doubts(report))
     else:
-        assert pooled(context, race) is None and len(race.candidates) >= 8
+        assert pooled(context, race) is None and len(race.candidates) >= thresholds.MANY_REGIONS
 
 
 @pytest.mark.parametrize(("own_share", "bound"), [(0.9, 0.001), (1.0, 1.0)])

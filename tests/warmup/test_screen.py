@@ -10,8 +10,7 @@ import pytest
 from gamcmc_jax._base import thresholds
 from gamcmc_jax._folds.fold import Fold
 from gamcmc_jax._modes import search as searching
-from gamcmc_jax._modes.screen import screened
-from gamcmc_jax._modes.seeds import Seed
+from gamcmc_jax._modes.screen import screened_by_leaf
 from gamcmc_jax._regions.gaussian import Gaussian
 from tests.warmup.contexts import noise, setting
 
@@ -56,19 +55,16 @@ def test_the_search_finds_a_mode_that_under_one_start_in_30_000_leads_to(widths)
     assert has_narrow_mode(searching.search(*setting_of(widths)))
 
 
-def test_a_seed_that_outweighs_the_peaks_does_not_hide_that_there_are_several(monkeypatch):
+def test_a_seed_that_outweighs_the_peaks_does_not_hide_that_there_are_several():
     context, sources = setting_of((0.22, 1.0, 1.0))
     found = known_modes(context, sources)
     body = dataclasses.replace(found.seeds[0], widths=9 * found.seeds[0].widths, is_peak=False)
-    monkeypatch.setattr(thresholds, "SCREEN_ALLOWANCES", (0, 1, 1))
     found = dataclasses.replace(found, seeds=[*found.seeds, body])
     assert has_narrow_mode(searching._with_screened(context, found, 5 * noise(512, SIZE + 4)))
 
 
 def test_screening_leads_to_hardly_a_climb_in_one_gaussian_mode():
     widths = np.geomspace(0.01, 1, SIZE)
-    context, _ = setting(lambda x: -jnp.sum((x / widths) ** 2) / 2, noise(2, SIZE))
-    seed = Seed(np.zeros(SIZE), 0.0, widths, True, False, 1, np.zeros((1, SIZE)))
-    broad = Gaussian.diagonal(np.ones(SIZE), np.full(SIZE, 5.0))
-    starts = screened(context, Fold(), [seed], broad, 64 * thresholds.BAND_STARTS)
-    assert context.evaluator.total >= 64 * thresholds.BAND_STARTS and len(starts) < 16
+    context, _ = setting(lambda x: -jnp.sum((x / widths) ** 2) / 2, noise(2, SIZE), 1000)
+    starts = screened_by_leaf(context, Gaussian.diagonal(np.ones(SIZE), np.full(SIZE, 5.0)))
+    assert len(starts) < context.evaluator.total / thresholds.BAND_STARTS / 4
