@@ -69,10 +69,10 @@ def fit_regions(
         starts = spread(samples, context.budget.afford(context.budget.climb_cost / 4, 64, 1024))
         check_gradients(context.evaluator, starts)
         # With no fold and no map, which a plain graph could not hold.
-        race = run_race(
-            context, Race(follow(context, SearchResult([], Fold(), []), [starts]), samples)
-        )
+        found = follow(context, SearchResult([], Fold(), []), [starts])
         # Transport keeps a point's place in its mode, which it can't do between pieces of modes.
+        # So the race adds no tails, and its cuts are undone.
+        race = run_race(context, Race(found, samples, has_tails=True))
         candidates = race.uncut or race.candidates
         sampler, report = freeze(
             context, race, candidates, len(candidates), Plan(1, None, None, None)

@@ -25,14 +25,21 @@ def test_poor_samples_give_regions_with_the_right_shapes_and_weights():
     )
 
 
+def opposite_skews(x):
+    y = jnp.stack([x + 20, 20 - x])
+    return jax.nn.logsumexp(jnp.sum(y - jnp.exp(y), axis=1))
+
+
+@pytest.mark.filterwarnings("ignore:The modes differ so much in shape")
+def test_a_skewed_mode_is_one_node_with_no_pieces_for_its_tails():
+    assert gam.fit_regions(np.outer([-20, 20], np.ones(40)), opposite_skews).num_nodes == 2
+
+
 @pytest.mark.thorough
 def test_modes_that_transport_cannot_join_are_warned_of():
-    def opposite_skews(x):
-        y = jnp.stack([x + 20, 20 - x])
-        return jax.nn.logsumexp(jnp.sum(y - jnp.exp(y), axis=1))
-
+    # In 40 dimensions, the rate of acceptance is about that at which the warning begins.
     with pytest.warns(gam.SamplingWarning, match="bridged_relaxation"):
-        gam.fit_regions(np.outer([-20, 20], np.ones(40)), opposite_skews)
+        gam.fit_regions(np.outer([-20, 20], np.ones(80)), opposite_skews)
 
 
 @pytest.mark.thorough
