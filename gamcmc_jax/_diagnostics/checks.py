@@ -225,7 +225,10 @@ def _unforeseen_share(case: Case, far: float) -> float:
     ends = case.sampler.fold.fold(climb(case.evaluator, some, CLIMB_STEPS).points)
     # A prior may well be a little narrow, which for a sharp posterior is many of its own widths.
     low, high = case.samples.min(axis=0), case.samples.max(axis=0)
-    is_foreseen |= are_near(np.clip(ends, 2 * low - high, 2 * high - low))
+    nearby = np.clip(ends, 2 * low - high, 2 * high - low)
+    # Under a map, an optimiser's end in a neck lies far out, and climbs to what is lower in θ.
+    is_above = _unmapped_values(case, some) > _unmapped_values(case, ends)
+    is_foreseen |= are_near(np.where(is_above[:, None], ends, nearby))
     # An optimiser ends far above the mass, in a neck. With no valley between, it is the same mode.
     # The way there may bend, so it is also sought from where the mode's best point climbs to.
     logdensities, floors = (
@@ -240,6 +243,11 @@ def _unforeseen_share(case: Case, far: float) -> float:
             for end in (gaussians[k].mean, peaks[k])
         )
     return share_outside(is_foreseen)
+
+
+def _unmapped_values(case: Case, points: np.ndarray) -> np.ndarray:
+    """Return the user's own log density, without the volume of any map."""
+    return case.evaluator.values(points) - case.evaluator.density.to_original(points)[1]
 
 
 def _stray_share(case: Case, far: float) -> float:
