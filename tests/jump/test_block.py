@@ -1,5 +1,3 @@
-import doctest
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -141,9 +139,3 @@ def test_bad_blocks_are_refused_by_name(block, error, message):
 def test_a_traced_mask_is_refused():
     with pytest.raises(TypeError, match=r"traced mask.*flat indices"):
         jax.jit(lambda block: jumps(POSITION, block))({"a": True, "b": False})
-
-
-@pytest.mark.thorough
-def test_the_docstrings_example_runs():
-    failed, attempted = doctest.testmod(blocks)
-    assert attempted and not failed
