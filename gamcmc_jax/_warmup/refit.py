@@ -32,7 +32,7 @@ def refit(
         divergence = fisher_divergence(old, draws.points, gradients)
 
     change = np.std(fit.logdensities(draws.points) - old.logdensities(draws.points))
-    raced = [rival for rival in rivals if rival.level]
+    raced = [rival for rival in rivals if not np.isnan(rival.mass.estimate)]
     log_share = candidate.mass.estimate - log_total(raced)
     # Beside estimates that poor fits have inflated, even the heaviest would look light.
     most = candidate.mass.estimate - np.logaddexp.reduce([rival.mass.shown for rival in raced])

@@ -275,6 +275,18 @@ def test_a_loose_bound_earns_a_few_more_windows(estimate, upper, age, is_steady)
     assert refit(context, light, gradients, [heavy, light]).is_steady == is_steady
 
 
+def test_a_piece_that_has_no_mass_yet_does_not_hide_a_loose_bound():
+    target = Mixture(10, weights=[0.7, 0.3])
+    context, sources = setting(target.logdensity, target.centres)
+    heavy, light = finished_race(context, sources).candidates
+    total = heavy.mass.estimate
+    mass = light.mass._replace(estimate=total - 8, upper=total - 4)
+    light = dataclasses.replace(light, mass=mass, age=4, log_share_bound=np.log(5e-4))
+    piece = Candidate(Kind.PIECE, heavy.gaussian, heavy.starts, heavy.step_size)
+    gradients = context.evaluator.values_and_gradients(light.draws.points)[1]
+    assert not refit(context, light, gradients, [heavy, light, piece]).is_steady
+
+
 @pytest.mark.parametrize(("slack", "is_steady"), [(0.2, True), (40, False)])
 def test_a_region_is_light_only_beside_mass_that_has_been_shown(slack, is_steady):
     target = Mixture(10, weights=[0.7, 0.3])
