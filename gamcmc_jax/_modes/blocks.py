@@ -128,6 +128,8 @@ def switching_blocks(
             for block, well in zip(switched[is_tied], wells[is_tied], strict=True)
             if np.any(is_heavy & (patterns[block] == well))
         }
+        # The walls of a block with one well of any mass would only cut that well's tails.
+        tied = tied or set(np.flatnonzero(np.bincount(switched, is_high) == 0))
         if not tied:
             return _oriented(context, blocks, peaks[0])
         del patterns[block := min(tied)]

@@ -70,6 +70,16 @@ def test_a_joint_mode_that_passes_for_blocks_keeps_its_peak_and_the_real_blocks_
     assert any(np.allclose(seed.point[:3], modes[3], atol=0.2) for seed in found.seeds)
 
 
+def test_a_peak_with_no_mass_makes_no_block_whose_wall_would_cut_a_tail():
+    def logdensity(x):
+        first = jnp.logaddexp(normal_logdensity(x[:1]), normal_logdensity((x[:1] - 12) / 3) - 15)
+        return first + jnp.sum(4 * jnp.cos(2 * x[1:]) - (x[1:] - 0.3) ** 2 / 8)
+
+    samples = np.column_stack([np.resize([0, 12], 200), 2 * noise(200, 5)])
+    [blocks] = search(*setting(logdensity, samples)).fold.layers
+    np.testing.assert_array_equal(blocks.is_owned, np.arange(6) > 0)
+
+
 PEAKS = np.array([[-2.0, 2], [2, -2], [9, 1]])
 
 
