@@ -6,7 +6,6 @@ import numpyro
 import pytest
 from numpyro.distributions import constraints
 from scipy import special
-from scipy.spatial.distance import cdist
 
 from benchmarks.problems import generated
 from benchmarks.problems.generated.plain import PlainDensity
@@ -17,22 +16,36 @@ from tests.marks import thorough
 COUNT = 20_000
 
 
+def local_factor(centre, draws, count=25):
+    """The Cholesky factor of the spread of a centre's nearest draws, in that spread's metric."""
+    offsets = draws - centre
+    factor = np.diag(np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)))
+    for _ in range(3):  # the quartiles span several modes, each of which may be far narrower
+        distances = np.linalg.norm(offsets @ np.linalg.inv(factor).T, axis=1)
+        nearest = offsets[np.argsort(distances)[:count]]
+        spread = nearest.T @ nearest / count
+        factor = np.linalg.cholesky(spread + 0.1 * np.diag(np.diag(spread)))
+    return factor
+
+
 def kernel_density(rng, draws, num_kernels=150, freedom=2):
     """Points from heavy-tailed kernels at some draws, and the log density of such points."""
-    size, units = draws.shape[1], np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0))
-    centres = draws[:num_kernels] / units
-    widths = np.sort(cdist(centres, draws / units), axis=1)[:, 25] / np.sqrt(size)
+    size, centres = draws.shape[1], draws[:num_kernels]
+    factors = np.stack([local_factor(centre, draws) for centre in centres])
     owners = rng.integers(num_kernels, size=COUNT)
     steps = rng.normal(size=(COUNT, size)) / np.sqrt(rng.chisquare(freedom, (COUNT, 1)) / freedom)
     half = (freedom + size) / 2
-    constant = special.gammaln(half) - special.gammaln(freedom / 2) - np.log(units).sum()
+    constant = special.gammaln(half) - special.gammaln(freedom / 2)
 
     def logdensity(points):
-        squares = cdist(points / units, centres, "sqeuclidean") / widths**2
-        densities = np.mean((1 + squares / freedom) ** -half / widths**size, axis=1)
-        return np.log(densities) + constant - size * np.log(freedom * np.pi) / 2
+        total = 0
+        for centre, inverse in zip(centres, np.linalg.inv(factors), strict=True):
+            whitened = (points - centre) @ inverse.T
+            squares = np.einsum("ni,ni->n", whitened, whitened)
+            total += (1 + squares / freedom) ** -half * np.linalg.det(inverse)
+        return np.log(total / num_kernels) + constant - size * np.log(freedom * np.pi) / 2
 
-    return units * (centres[owners] + widths[owners, None] * steps), logdensity
+    return centres[owners] + np.einsum("nij,nj->ni", factors[owners], steps), logdensity
 
 
 def check_against_its_density(rng, posterior):
