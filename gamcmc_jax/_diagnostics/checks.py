@@ -219,15 +219,12 @@ def _unforeseen_share(case: Case, far: float) -> float:
     if (share := share_outside(is_foreseen)) < thresholds.MAX_UNFORESEEN:
         return share
     # Widely spread samples, such as the prior's, vouch for the peaks among them that they climb to.
-    some = case.samples[
-        :: -(-len(case.samples) // case.context.budget.afford(*thresholds.FORESIGHT_CLIMBS))
-    ]
-    ends = case.sampler.fold.fold(climb(case.evaluator, some, CLIMB_STEPS).points)
+    rows, ends = _climbs_from_some(case, case.samples)
     # A prior may well be a little narrow, which for a sharp posterior is many of its own widths.
     low, high = case.samples.min(axis=0), case.samples.max(axis=0)
     nearby = np.clip(ends, 2 * low - high, 2 * high - low)
     # Under a map, an optimiser's end in a neck lies far out, and climbs to what is lower in θ.
-    is_above = _unmapped_values(case, some) > _unmapped_values(case, ends)
+    is_above = _unmapped_values(case, case.samples[rows]) > _unmapped_values(case, ends)
     is_foreseen |= are_near(np.where(is_above[:, None], ends, nearby))
     # An optimiser ends far above the mass, in a neck. With no valley between, it is the same mode.
     # The way there may bend, so it is also sought from where the mode's best point climbs to.
@@ -243,6 +240,13 @@ def _unforeseen_share(case: Case, far: float) -> float:
             for end in (gaussians[k].mean, peaks[k])
         )
     return share_outside(is_foreseen)
+
+
+def _climbs_from_some(case: Case, points: np.ndarray) -> tuple[slice, np.ndarray]:
+    """Return as many of the rows as the budget allows, and the folded ends of climbs from them."""
+    most = case.context.budget.afford(*thresholds.FORESIGHT_CLIMBS)
+    rows = slice(None, None, -(-len(points) // most))
+    return rows, case.sampler.fold.fold(climb(case.evaluator, points[rows], CLIMB_STEPS).points)
 
 
 def _unmapped_values(case: Case, points: np.ndarray) -> np.ndarray:
@@ -270,9 +274,8 @@ def _count_parted(case: Case, points: np.ndarray, end: np.ndarray, floors: np.nd
     rows = np.flatnonzero(~is_level(case.evaluator, points, end, floors))
     if not len(rows):
         return 0.0
-    some = rows[:: -(-len(rows) // case.context.budget.afford(*thresholds.FORESIGHT_CLIMBS))]
-    tops = case.sampler.fold.fold(climb(case.evaluator, points[some], CLIMB_STEPS).points)
-    return len(rows) * float(np.mean(~is_level(case.evaluator, tops, end, floors[some])))
+    some, tops = _climbs_from_some(case, points[rows])
+    return len(rows) * float(np.mean(~is_level(case.evaluator, tops, end, floors[rows[some]])))
 
 
 def _unsettled(report: WarmupReport) -> Doubt | None:

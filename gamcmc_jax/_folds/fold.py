@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from gamcmc_jax._base.pytrees import pytree
+from gamcmc_jax._folds.blocks import Blocks
 from gamcmc_jax._folds.layer import Layer
 from gamcmc_jax._folds.periods import Periods
 
@@ -42,6 +43,12 @@ class Fold:
     def is_periodic(self) -> Any:
         """[p], whether each coordinate is an angle; or None if none is."""
         return cast(Periods, self.layers[0]).is_periodic if self.circles.layers else None
+
+    @property
+    def wells(self) -> Blocks | None:
+        """The last layer, if it is of blocks whose wells are no symmetry."""
+        blocks = self.layers[-1].blocks if self.layers else None
+        return None if blocks is None or blocks.is_symmetry else blocks
 
     def split(self, points: Any) -> tuple[Any, Labels]:
         """Give the folded points, and their labels."""

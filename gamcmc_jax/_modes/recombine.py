@@ -61,7 +61,7 @@ def _crossed_with_best(ranked: Sequence[Seed], most: int) -> np.ndarray:
     too low to breed. A group is the coordinates in which a good peak differs from the best.
     """
     peaks, best = np.stack([seed.point for seed in ranked]), ranked[0]
-    is_apart = np.abs(peaks - best.point) > thresholds.SAME_COORDINATE * best.widths
+    is_apart = best.differs_from(peaks)
     groups = np.unique(is_apart[: thresholds.ELITE], axis=0)
     donors = np.argsort([seed.hits for seed in ranked], kind="stable")[: most // len(groups)]
     # Unless the donor differs both within the group and outside it, the copy is a known peak.

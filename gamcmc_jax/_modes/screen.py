@@ -34,12 +34,8 @@ def screened_by_peak(
 ) -> np.ndarray:
     """Give starts from screening the coordinates in which peaks, or a block's wells, differ."""
     best, matters = best_seed(peaks), shares_of(peaks) > thresholds.LIGHT
-    groups = [
-        np.abs(peak.point - best.point) > thresholds.SAME_COORDINATE * best.widths
-        for peak in itertools.compress(peaks, matters)
-    ]
-    blocks = fold.layers[-1].blocks if fold.layers else None
-    if blocks and not blocks.is_symmetry:
+    groups = [best.differs_from(peak.point) for peak in itertools.compress(peaks, matters)]
+    if blocks := fold.wells:
         groups += [blocks.owners == block for block in range(len(blocks.num_wells))]
     return _screened(context, best.point, groups, broad, allowances)
 

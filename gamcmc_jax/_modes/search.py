@@ -81,8 +81,9 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
     if sources.known is not None:
         families.append(sources.known)
     if drawn:
-        particles = scout(context, wide_fit(pool), context.budget.allowance // 2, count // 2)
-        families += [*drawn, particles, screened_by_leaf(context, wide_fit(pool))]
+        broad = wide_fit(pool)
+        particles = scout(context, broad, context.budget.allowance // 2, count // 2)
+        families += [*drawn, particles, screened_by_leaf(context, broad)]
     found = _refolded(context, follow(context, SearchResult([], Fold(), []), families))
     found = dataclasses.replace(_evolved(context, found, pool), num_starts=sum(map(len, drawn)))
 
@@ -121,9 +122,7 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
 
 def _with_screened(context: Context, found: SearchResult, pool: np.ndarray) -> SearchResult:
     """Give the result with whatever screening leads to, for as long as that adds heavy peaks."""
-    several, unequal = thresholds.SCREEN_ALLOWANCES
-    while _has_several(peaks := _only_peaks(found)) or _has_small_basin(peaks):
-        allowances = unequal if _has_small_basin(peaks) else several
+    while allowances := _screening_allowances(peaks := _only_peaks(found)):
         starts = screened_by_peak(context, found.fold, peaks.seeds, wide_fit(pool), allowances)
         earlier, found = found, follow(context, found, [starts])
         if _gain(earlier, found):
@@ -304,13 +303,19 @@ def _has_several(found: SearchResult) -> bool:
     return any(len(hits) > 1 for hits in _basins(found))
 
 
-def _has_small_basin(found: SearchResult) -> bool:
-    """Say whether few climbs led to some heavy peak or well, so that another may have had none."""
+def _screening_allowances(found: SearchResult) -> float:
+    """Give what to spend on screening: nothing for a lone peak, and most beside a small basin.
+
+    Where few climbs led to some heavy peak or well, another may have had none.
+    """
+    several, unequal = thresholds.SCREEN_ALLOWANCES
     heavy, *wells = _basins(found)
     most = max(seed.hits for seed in found.seeds)
-    return min(heavy, default=np.inf) < thresholds.SMALL_BASIN * most or any(
+    if min(heavy, default=np.inf) < thresholds.SMALL_BASIN * most or any(
         min(hits) < thresholds.SMALL_BASIN * max(hits) for hits in wells
-    )
+    ):
+        return unequal
+    return several if len(heavy) > 1 or wells else 0
 
 
 def _basins(found: SearchResult) -> list[list[int]]:
@@ -319,8 +324,7 @@ def _basins(found: SearchResult) -> list[list[int]]:
     A block of one coordinate is left out, since a scan along it finds its wells.
     """
     basins = [[seed.hits for seed in _heavy_peaks(found.seeds)]]
-    blocks = found.fold.layers[-1].blocks if found.fold.layers else None
-    if blocks and not blocks.is_symmetry:
+    if blocks := found.fold.wells:
         labels = found.fold.split(joined(found.climbs).points)[1][-1]
         for block in np.flatnonzero(np.bincount(blocks.owners[blocks.is_owned]) > 1):
             basins.append(np.bincount(labels[:, block], minlength=blocks.num_wells[block]).tolist())

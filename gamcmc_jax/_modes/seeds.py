@@ -53,6 +53,10 @@ class Seed:
     def gaussian(self) -> Gaussian:
         return Gaussian.diagonal(self.point, self.widths)
 
+    def differs_from(self, points: np.ndarray) -> np.ndarray:
+        """Say, for each coordinate of these peaks, whether it is other than this one's."""
+        return np.abs(points - self.point) > thresholds.SAME_COORDINATE * self.widths
+
 
 def best_seed(seeds: Sequence[Seed]) -> Seed:
     return max(seeds, key=lambda seed: seed.score)

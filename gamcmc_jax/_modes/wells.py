@@ -18,8 +18,8 @@ from gamcmc_jax._modes.widths import values_along, widths_at
 
 def with_more_wells(context: Context, fold: Fold, best: Seed, ends: np.ndarray) -> Fold:
     """Give the same fold; or, if the `ends` of climbs or a scan show more wells, one with those."""
-    blocks, earlier = fold.layers[-1].blocks if fold.layers else None, Fold(fold.layers[:-1])
-    if not blocks or blocks.is_symmetry or context.evaluator.is_late:
+    blocks, earlier = fold.wells, Fold(fold.layers[:-1])
+    if not blocks or context.evaluator.is_late:
         return fold
     points, grown = earlier.fold(ends), blocks
     for block in range(len(blocks.log_weights)):

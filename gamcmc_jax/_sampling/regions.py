@@ -72,7 +72,7 @@ def fit_regions(
         found = follow(context, SearchResult([], Fold(), []), [starts])
         # Transport keeps a point's place in its mode, which it can't do between pieces of modes.
         # So the race adds no tails, and its cuts are undone.
-        race = run_race(context, Race(found, samples, has_tails=True))
+        race = run_race(context, Race(found, samples, may_add_tails=False))
         candidates = race.uncut or race.candidates
         sampler, report = freeze(
             context, race, candidates, len(candidates), Plan(1, None, None, None)

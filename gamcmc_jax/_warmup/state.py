@@ -108,7 +108,7 @@ class Race:
     uncut: tuple[Candidate, ...] = ()  # the candidates before any was split
     undone: "Race | None" = None  # as it was before a round of cuts that is yet to be judged
     may_cut: bool = True
-    has_tails: bool = False  # whether it has tried pieces for them, or wants none
+    may_add_tails: bool = True
     num_pooled: int = 0  # candidates that gave way to one region for all
     proven: Proven | None = None
     leads: tuple[np.ndarray, ...] = ()  # points that may be in modes whose seeds a map has dropped

@@ -31,7 +31,8 @@ class _Points(NamedTuple):
 
 def follow_tails(context: Context, race: Race) -> Race:
     """Give the race with candidates for the mass that long steps along one coordinate reach."""
-    if race.uncut or race.has_tails or race.count_turns(follow_tails) >= thresholds.MAX_TAIL_TURNS:
+    turns = race.count_turns(follow_tails)
+    if race.uncut or not race.may_add_tails or turns >= thresholds.MAX_TAIL_TURNS:
         return race
     draws = _draws_of(race)
     # A step from a draw that is itself far out says nothing of the coordinate that it is along.
@@ -44,7 +45,7 @@ def follow_tails(context: Context, race: Race) -> Race:
     if followed.candidates != race.candidates:
         return followed
     tails = _slow_tails(context, race, _in_tails(context, race, landings))
-    return dataclasses.replace(followed.having([*race.candidates, *tails]), has_tails=bool(tails))
+    return dataclasses.replace(followed.having([*race.candidates, *tails]), may_add_tails=not tails)
 
 
 def _draws_of(race: Race) -> _Points:

@@ -78,8 +78,8 @@ def test_the_wells_of_a_block_of_several_coordinates_count_as_basins():
     seed = dataclasses.replace(Seed.at(centres[0], 0.0, np.ones(3)), hits=100)
     found = searching.SearchResult([seed], Fold((blocks,)), climbs)
     assert searching._basins(found) == [[100], [98, 2]]
-    assert searching._has_small_basin(found)
-    assert not searching._has_small_basin(dataclasses.replace(found, fold=Fold()))
+    assert searching._screening_allowances(found) == max(thresholds.SCREEN_ALLOWANCES)
+    assert not searching._screening_allowances(dataclasses.replace(found, fold=Fold()))
 
 
 def test_starts_widen_until_they_take_in_far_modes():
