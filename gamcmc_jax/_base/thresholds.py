@@ -278,6 +278,8 @@ LEAST_GAPS = (0.2, 0.0)
 AGREEMENT = 0.9  # the share of peaks in which two coordinates of a block are in the same well
 INDEPENDENCE_PEAKS = 16  # of all kinds, at which a block's wells are weighed
 MAX_DEPENDENCE = 1.0  # in a well's log weight; label jumps still pass between peaks so alike
+SHAPE_PROBES = 5  # steps, whose median is not swayed by one that lands far up a slope
+MAX_BEND_GAP = 1.2  # of second differences; one coordinate that is far wider in a well gives 1
 MAX_SCAN = 1024  # points along one coordinate; ample for the most wells
 SLOPE_DEPTH = 10.0  # in log density: how far below its peak a start may lie
 

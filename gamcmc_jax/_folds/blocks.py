@@ -52,6 +52,13 @@ class Blocks(Layer):
     def num_wells(self) -> np.ndarray:
         return np.isfinite(self.log_weights).sum(axis=1)
 
+    def only(self, is_kept: np.ndarray) -> "Blocks":
+        """Give some of the blocks, with wells that jumps propose equally often."""
+        is_owned, counts = self.is_owned & is_kept[self.owners], self.num_wells[is_kept]
+        owners = np.where(is_owned, np.cumsum(is_kept)[self.owners] - 1, NO_BLOCK).astype(np.int32)
+        centres, scales = np.where(is_owned, self.centres, 0), np.where(is_owned, self.scales, 1)
+        return Blocks.even(owners, centres[: counts.max()], scales[: counts.max()], counts)
+
     def locate(self, points: Any) -> Any:
         xp = namespace(points, self.centres)
         whitened = (points[..., None, :] - self.centres) / self.scales

@@ -1,7 +1,6 @@
 """Finding blocks: coordinates that switch together, between a few values, from peak to peak."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -16,7 +15,7 @@ from gamcmc_jax._modes.losses import switched_logdensities
 from gamcmc_jax._modes.paths import is_level
 from gamcmc_jax._modes.periods import periods_around
 from gamcmc_jax._modes.seeds import Seed, shares_of, spread
-from gamcmc_jax._modes.wells import unstretched
+from gamcmc_jax._modes.wells import unstretched, with_alike_wells
 
 # Gives any blocks among peaks that come best first, from each peak's well in each pattern, and
 # each coordinate's pattern.
@@ -37,7 +36,7 @@ def with_blocks(
     owned = [layer.blocks.is_owned for layer in fold.layers if layer.blocks]
     axes = np.flatnonzero(~np.any([np.zeros(context.size, bool), *owned], axis=0))
     found = (choose(context, peaks, *_patterns(peaks, axes, gap)) for gap in thresholds.LEAST_GAPS)
-    options = [own for own in found if own]
+    options = [kept for own in found if own and (kept := with_alike_wells(context, own, peaks[0]))]
     if not options:
         return None
     blocks = max(options, key=lambda own: (np.sum(own.is_owned), len(own.log_weights)))
@@ -155,9 +154,7 @@ def independent_blocks(
     is_kept &= np.sum(depths[0] < thresholds.WELL_DEPTH, axis=1) > 1
     if not is_kept.any():
         return None
-    owners = np.where(blocks.is_owned & is_kept[owners], np.cumsum(is_kept)[owners] - 1, NO_BLOCK)
-    patterns = list(itertools.compress(patterns, is_kept))
-    return _oriented(context, _described(owners.astype(np.int32), patterns, peaks), peaks[0])
+    return _oriented(context, blocks.only(is_kept), peaks[0])
 
 
 def _described(owners: np.ndarray, patterns: Sequence[np.ndarray], peaks: Sequence[Seed]) -> Blocks:

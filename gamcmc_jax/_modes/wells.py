@@ -1,4 +1,4 @@
-"""The wells that known blocks still lack. The peaks that showed a block need not show them all."""
+"""The wells of known blocks: those that they still lack, and whether one shape suits them all."""
 
 import dataclasses
 
@@ -32,6 +32,30 @@ def with_more_wells(context: Context, fold: Fold, best: Seed, ends: np.ndarray) 
             starts[:, axes] = values
             grown = _with_peaks(context.evaluator, earlier, grown, block, best, starts)
     return fold if grown is blocks else Fold((*earlier.layers, grown))
+
+
+def with_alike_wells(context: Context, blocks: Blocks, best: Seed) -> Blocks | None:
+    """Give the blocks less any whose wells differ in shape, if those are few enough to fit.
+
+    A switch only shifts and scales its block, so it would reach just a slice of such a well.
+    """
+    evaluator = context.evaluator
+    labels = np.vstack([blocks.reference, blocks.neighbours(blocks.reference)])
+    centres = evaluator.values(blocks.unfold(best.point, labels))
+    has_mass = centres + blocks.log_volume(labels) > centres[0] - thresholds.WELL_DEPTH
+    labels, centres, gaps = labels[has_mass], centres[has_mass], []
+    # Along a block of one coordinate, local moves soon fill a well of any shape.
+    is_lone = blocks.is_owned & (np.bincount(blocks.owners[blocks.is_owned]) == 1)[blocks.owners]
+    widths = np.where(is_lone, 0, best.widths)
+    for signs in context.rng.choice([-1, 1], (thresholds.SHAPE_PROBES, context.size)):
+        sides = best.point + np.multiply.outer([[1], [-1]], signs * widths)
+        # Slopes cancel in a second difference: they only shift the coordinates that blocks share.
+        bends = np.sum(centres - evaluator.values(blocks.unfold(sides, labels)), axis=0)
+        gaps.append(np.abs(bends - bends[0]) if np.isfinite(bends[0]) else np.zeros(len(labels)))
+    is_dropped = np.any(labels[np.median(gaps, axis=0) > thresholds.MAX_BEND_GAP] > 0, axis=0)
+    if np.log(blocks.num_wells[is_dropped]).sum() >= np.log(thresholds.MIN_COPIES):
+        return blocks
+    return None if is_dropped.all() else blocks.only(~is_dropped)
 
 
 def unstretched(blocks: Blocks, is_periodic: np.ndarray | None) -> Blocks:

@@ -7,7 +7,8 @@ import pytest
 
 from gamcmc_jax._folds.blocks import Blocks
 from gamcmc_jax._modes.search import follow, search
-from gamcmc_jax._modes.seeds import shares_of
+from gamcmc_jax._modes.seeds import Seed, shares_of
+from gamcmc_jax._modes.wells import with_alike_wells
 from tests.invariance import normal_logdensity
 from tests.warmup.contexts import noise, setting
 
@@ -78,6 +79,41 @@ def test_a_peak_with_no_mass_makes_no_block_whose_wall_would_cut_a_tail():
     samples = np.column_stack([np.resize([0, 12], 200), 2 * noise(200, 5)])
     [blocks] = search(*setting(logdensity, samples)).fold.layers
     np.testing.assert_array_equal(blocks.is_owned, np.arange(6) > 0)
+
+
+@pytest.mark.parametrize(("width", "offset"), [(6, 0), (6, 2.8), (0.2, 0)])
+def test_a_mode_of_another_shape_is_no_well_of_the_coordinates_in_which_it_is_far(width, offset):
+    centre = np.array([12, -12, offset, offset, 0])
+
+    def logdensity(x):
+        other = normal_logdensity((x[:5] - centre) / width) - 5 * np.log(width) + np.log(0.05)
+        joint = jnp.logaddexp(normal_logdensity(x[:5]) + np.log(0.95), other)
+        return joint + jnp.sum(4 * jnp.cos(2 * x[5:]) - (x[5:] - 0.3) ** 2 / 8)
+
+    samples = np.column_stack([np.resize([0 * centre, centre], (200, 5)), 2 * noise(200, 4)])
+    found = search(*setting(logdensity, samples))
+    [blocks] = found.fold.layers
+    np.testing.assert_array_equal(blocks.is_owned, np.arange(9) >= 5)
+    assert share_of_seeds(found, lambda x: x[0] > 6) == pytest.approx(0.05, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "is_kept"), [(3, 2, False), (3, 1, True), (6, 2, True)], ids=str
+)
+def test_wells_of_other_shapes_stay_only_if_they_are_many_or_of_one_coordinate(
+    count, size, is_kept
+):
+    def logdensity(x):
+        x = x.reshape(count, size)
+        wells = jnp.logaddexp(-jnp.sum(x**2, axis=1) / 2, -jnp.sum((x - 9) ** 2, axis=1) * 4)
+        return jnp.sum(wells)
+
+    centres = np.outer([0.0, 9], np.ones(count * size))
+    owners = np.repeat(np.arange(count, dtype=np.int32), size)
+    blocks = Blocks.even(owners, centres, np.ones_like(centres), np.full(count, 2))
+    best = Seed.at(centres[0], 0.0, np.ones(count * size))
+    kept = with_alike_wells(setting(logdensity, centres)[0], blocks, best)
+    assert (kept is not None and kept.is_owned.all()) == is_kept
 
 
 PEAKS = np.array([[-2.0, 2], [2, -2], [9, 1]])
