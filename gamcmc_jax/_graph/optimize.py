@@ -53,7 +53,8 @@ def optimize_transitions(
         weighted: minimise ‖D^½ (P − 1πᵀ) D^(−½)‖₂ with D = diag(π) instead. That is the rate at
             which the walk mixes, which the paper's norm is only when π is even.
         tolerance: warn if the norm ends more than this fraction above its lower bound. The
-            search goes on to a tenth of it or less, if `max_steps` allows.
+            search goes on to a tenth of it or less, if `max_steps` allows. A norm below 10⁻⁴
+            counts as zero.
         max_steps: the most L-BFGS steps to take.
 
     Examples:

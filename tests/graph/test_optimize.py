@@ -64,7 +64,8 @@ def test_it_is_feasible_and_within_one_percent_of_cvxpy(name, orders, weighted):
     assert tuned.norm == pytest.approx(np.linalg.norm(residual, 2), rel=1e-4, abs=rounding)
     best = least_norm(masses, is_edge, weighted, solver="CLARABEL")
     assert tuned.norm_lower_bound <= best * (1 + 1e-4)
-    assert best * (1 - 1e-4) <= tuned.norm <= 1.01 * best
+    # If all nodes are joined to the one with nearly all the mass, the best norm is about zero.
+    assert best * (1 - 1e-4) <= tuned.norm <= max(1.01 * best, optimize._NEGLIGIBLE)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
