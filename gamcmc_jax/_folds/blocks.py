@@ -52,6 +52,11 @@ class Blocks(Layer):
     def num_wells(self) -> np.ndarray:
         return np.isfinite(self.log_weights).sum(axis=1)
 
+    @property
+    def sizes(self) -> np.ndarray:
+        """[blocks], the number of coordinates in each."""
+        return np.bincount(self.owners[self.is_owned])
+
     def only(self, is_kept: np.ndarray) -> "Blocks":
         """Give some of the blocks, with wells that jumps propose equally often."""
         is_owned, counts = self.is_owned & is_kept[self.owners], self.num_wells[is_kept]

@@ -89,7 +89,8 @@ def _in_rounds(context: Context, sources: Sources) -> SearchResult:
 
     gain, scouting = 0.0, context.budget.allowance
     # Where there are several modes, a narrow one may lie among them and have a small basin.
-    wants_more = _has_several(found) and not sources.num_starts and context.budget.care >= 1
+    has_several = _has_several(_basins(found))
+    wants_more = has_several and not sources.num_starts and context.budget.care >= 1
     may_screen = True
     while sources.draw:
         wider = _wider(pool, found.seeds)
@@ -298,9 +299,9 @@ def _is_ample(found: SearchResult) -> bool:
     return found.num_starts >= thresholds.STARTS_PER_PEAK * len(_heavy_peaks(found.seeds))
 
 
-def _has_several(found: SearchResult) -> bool:
+def _has_several(basins: list[list[int]]) -> bool:
     """Say whether there are several heavy peaks, or wells in a block."""
-    return any(len(hits) > 1 for hits in _basins(found))
+    return any(len(hits) > 1 for hits in basins)
 
 
 def _screening_allowances(found: SearchResult) -> float:
@@ -309,13 +310,13 @@ def _screening_allowances(found: SearchResult) -> float:
     Where few climbs led to some heavy peak or well, another may have had none.
     """
     several, unequal = thresholds.SCREEN_ALLOWANCES
-    heavy, *wells = _basins(found)
+    heavy, *wells = basins = _basins(found)
     most = max(seed.hits for seed in found.seeds)
     if min(heavy, default=np.inf) < thresholds.SMALL_BASIN * most or any(
         min(hits) < thresholds.SMALL_BASIN * max(hits) for hits in wells
     ):
         return unequal
-    return several if len(heavy) > 1 or wells else 0
+    return several if _has_several(basins) else 0
 
 
 def _basins(found: SearchResult) -> list[list[int]]:
@@ -326,7 +327,7 @@ def _basins(found: SearchResult) -> list[list[int]]:
     basins = [[seed.hits for seed in _heavy_peaks(found.seeds)]]
     if blocks := found.fold.wells:
         labels = found.fold.split(joined(found.climbs).points)[1][-1]
-        for block in np.flatnonzero(np.bincount(blocks.owners[blocks.is_owned]) > 1):
+        for block in np.flatnonzero(blocks.sizes > 1):
             basins.append(np.bincount(labels[:, block], minlength=blocks.num_wells[block]).tolist())
     return basins
 

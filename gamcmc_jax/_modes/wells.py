@@ -45,7 +45,7 @@ def with_alike_wells(context: Context, blocks: Blocks, best: Seed) -> Blocks | N
     has_mass = centres + blocks.log_volume(labels) > centres[0] - thresholds.WELL_DEPTH
     labels, centres, gaps = labels[has_mass], centres[has_mass], []
     # Along a block of one coordinate, local moves soon fill a well of any shape.
-    is_lone = blocks.is_owned & (np.bincount(blocks.owners[blocks.is_owned]) == 1)[blocks.owners]
+    is_lone = blocks.is_owned & (blocks.sizes == 1)[blocks.owners]
     widths = np.where(is_lone, 0, best.widths)
     for signs in context.rng.choice([-1, 1], (thresholds.SHAPE_PROBES, context.size)):
         sides = best.point + np.multiply.outer([[1], [-1]], signs * widths)
